@@ -1,0 +1,21 @@
+"""What can go wrong with an instrument. Every message names the device, the cause and the remedy."""
+
+
+class DriverError(Exception):
+    """An instrument could not do what was asked."""
+
+
+class LinkError(DriverError):
+    """The instrument cannot be reached, fell silent or sent something unreadable."""
+
+
+class InstrumentError(DriverError):
+    """The instrument answered, but refused a command or did not do what it says."""
+
+
+class PositionLostError(DriverError):
+    """A controller restarted or raised an alarm, so its coordinates mean nothing until it is homed."""
+
+
+class StoppedError(DriverError):
+    """A move was cancelled on request, and the stage is at rest."""

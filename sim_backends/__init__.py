@@ -1,0 +1,1 @@
+"""Instruments as state machines behind their real wire protocols, and the device under test."""
