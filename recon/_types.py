@@ -1,7 +1,6 @@
 """The data that goes into and comes out of every method. SI units, exp(+j w t), peak phasors."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Literal
 
@@ -10,6 +9,8 @@ from numpy.typing import NDArray
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 
 
 class ReconstructionError(ValueError):
@@ -24,6 +25,10 @@ class Probes:
     directions: Real  # (P, 3), unit vectors
     magnetic: NDArray[np.bool_]  # (P,): H in A/m, else E in V/m
     length_m: float = 0.0  # of a dipole E probe, which reads the field averaged over its sinusoidal current
+
+    def take(self, rows: Indices | Mask | slice) -> "Probes":
+        """The given rows, in that order."""
+        return Probes(self.points_m[rows], self.directions[rows], self.magnetic[rows], self.length_m)
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Kind(IntEnum):
     ELECTRIC = 0  # point dipole, A m
     MAGNETIC = 1  # point dipole, V m
     SINUSOID = 2  # piecewise-sinusoidal dipole, A at its centre
+    HALF_SINUSOID = 3  # sinusoidal current that falls to zero at the end it flows to, A at the other end
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,10 @@ class Elements:
     directions: Real  # (N, 3), unit vectors
     lengths_m: Real  # (N,), end to end; 0 for point dipoles
     kinds: NDArray[np.uint8]  # (N,), values of Kind
+
+    def take(self, rows: Indices | Mask | slice) -> "Elements":
+        """The given elements, in that order."""
+        return Elements(self.centres_m[rows], self.directions[rows], self.lengths_m[rows], self.kinds[rows])
 
 
 @dataclass(frozen=True)
@@ -75,27 +85,3 @@ class Source:
     z_m: float
     level_db: float  # relative to the strongest
     phase_deg: float | None  # of its current, where that has meaning
-
-
-@dataclass(frozen=True)
-class SourceModel:
-    """Weighted elements that can radiate to any point. Every method returns one."""
-
-    frequency_hz: float
-    elements: Elements
-    weights: Complex  # (N,)
-    ground_z_m: float | None = None
-
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """What a method found at one frequency."""
-
-    method: str  # the one that ran, never "auto"
-    choice: str  # a sentence for the user: which method and source grid, and why
-    model: SourceModel
-    sources: tuple[Source, ...]  # strongest first
-    residual: float  # |fitted - measured| / |measured|
-    figures: Mapping[str, float] = field(default_factory=dict)  # eps, kappa, threshold_db, modes, ...
-    curves: Mapping[str, Real] = field(default_factory=dict)  # of equal length; eigenmode: modes, eps, kappa
-    warnings: tuple[str, ...] = ()
