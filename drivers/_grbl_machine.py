@@ -17,7 +17,7 @@ _IDLE_DELAY, _REPORT_INCHES, _SOFT_LIMITS, _HARD_LIMITS, _HOMING = 1, 13, 20, 21
 _HOMING_FEED, _HOMING_SEEK, _PULL_OFF = 24, 25, 27
 _HAL_HOMING_PASSES = range(44, 50)
 _STEPS_PER_UNIT, _MAX_RATE, _ACCELERATION, _MAX_TRAVEL = 100, 110, 120, 130
-_HAL_ORIGIN_AT_HOME_BIT = 3
+_HAL_HOMING_REQUIRED_BIT, _HAL_ORIGIN_AT_HOME_BIT = 2, 3
 
 _MM_PER_INCH = 25.4
 _INCH_DECIMALS = 4
@@ -111,6 +111,8 @@ class Machine:
             )
         if self.homing_disabled:
             warnings.append("Homing is off ($22): coordinates count from where the stage stood at its last restart.")
+        elif self._is_hal and not self._bit(_HOMING, _HAL_HOMING_REQUIRED_BIT):
+            warnings.append("The controller does not ask for homing after power-up. Add 4 to $22 so that it does.")
         if self._number(_SOFT_LIMITS) == 0 and self._number(_HARD_LIMITS) == 0:
             warnings.append("Soft and hard limits are off ($20, $21): the controller will not stop at an axis's end.")
         for letter, axis in self.axes.items():

@@ -44,6 +44,12 @@ def test_a_well_set_controller_earns_no_warning():
         assert stage.describe().warnings == ()
 
 
+@pytest.mark.parametrize(("homing", "warned"), [(1, True), (5, False)])
+def test_grblhal_that_would_move_unhomed(homing, warned):
+    with connected(firmware=HAL, changed={1: 255, 20: 1, 22: homing}) as stage:
+        assert ["Add 4 to $22" in warning for warning in stage.describe().warnings] == [True] * warned
+
+
 def test_a_board_that_does_not_reset_is_not_waited_for():
     with conversation(*greeting()) as wire:
         Grbl(wire, XY)
