@@ -1,4 +1,4 @@
-"""GRBL's G-code interpreter: checks a line, keeps the modes and offsets, and says what to do. Units are mm."""
+"""How GRBL reads G-code: it cuts lines, checks them, keeps modes and offsets, and says what to do. Units are mm."""
 
 import math
 import re
@@ -28,6 +28,34 @@ _GROUP_OF = {code: group for group, codes in _MODAL_GROUPS.items() for code in c
 _GROUP_OF |= dict.fromkeys(("G4", "G10", "G53", "G92", "G92.1"), "once")
 _LARGEST_FLOAT32 = 3.4e38
 _JOG_CODES = {"G20", "G21", "G90", "G91", "G53"}
+_LINE_END = re.compile(rb"[\r\n]")
+_IGNORED = re.compile(r"\([^)]*\)?|;.*|[\x00-\x20/]")  # comments and blanks
+_LONGEST_KEPT = 4096  # bytes of an unfinished line
+
+
+class LineBuffer:
+    def __init__(self, joins_line_ends: bool) -> None:
+        """With `joins_line_ends`, CR LF or LF CR ends one line, not two."""
+        self._joins_line_ends = joins_line_ends
+        self.unread = bytearray()
+        self._partial = self._last_end = b""
+
+    def clear(self) -> None:
+        self.unread.clear()
+        self._partial = self._last_end = b""
+
+    def next_line(self) -> str | None:
+        """In capitals, without comments or blanks."""
+        while end := _LINE_END.search(bytes(self.unread)):
+            line, self._partial = self._partial + self.unread[: end.start()], b""
+            del self.unread[: end.end()]
+            second_of_pair = self._joins_line_ends and not line and self._last_end not in (b"", end[0])
+            self._last_end = b"" if second_of_pair else end[0]
+            if not second_of_pair:
+                return _IGNORED.sub("", line.decode()).upper()
+        self._partial = (self._partial + self.unread)[:_LONGEST_KEPT]
+        self.unread.clear()
+        return None
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """A GRBL 1.1h or grblHAL controller, as seen from its serial line. Time is passed in."""
 
 import math
-import re
 from collections.abc import Generator
 
 from sim_backends import _grbl_firmware as fw
 from sim_backends._carriage import Carriage, Vector
-from sim_backends._gcode import NUMBER, Interpreter
+from sim_backends._gcode import NUMBER, Interpreter, LineBuffer
 from sim_backends._grbl_firmware import Alarm, Error, Refusal
 from sim_backends._grbl_motion import Planner
 from sim_backends._grbl_reports import Reporter
@@ -16,8 +15,6 @@ Task = Generator[float, None, None]
 _ANY_CHANGE = math.inf
 
 _STATUS, _HOLD, _RESUME, _RESET, _CANCEL_JOG = b"?!~\x18\x85"
-_LINE_END = re.compile(rb"[\r\n]")
-_IGNORED = re.compile(r"\([^)]*\)?|;.*|[\x00-\x20/]")
 
 
 class GrblController:
@@ -30,9 +27,7 @@ class GrblController:
         self._gcode = Interpreter(carriage.letters, firmware.word_letters)
         self._reporter = Reporter(firmware, settings, self._gcode, self._planner)
         self._now_s = 0.0
-        self._received = bytearray()
-        self._partial_line = b""
-        self._last_line_end = b""
+        self._input = LineBuffer(joins_line_ends=firmware.hal)
         self._outgoing: list[str] = []
         self._task: Task | None = None
         self._wake_s = _ANY_CHANGE
@@ -64,7 +59,7 @@ class GrblController:
 
     def connect(self) -> "GrblController":
         """A new client finds the machine as it is, but hears nothing that was meant for the last one."""
-        self._forget_input()
+        self._input.clear()
         self._outgoing.clear()
         self._reply_owed = self._status_owed = False
         self._sticky_error = None
@@ -84,7 +79,7 @@ class GrblController:
 
     def exchange(self, data: bytes) -> bytes:
         # Real-time bytes overtake the lines that came with them.
-        backlog = len(self._received)
+        backlog = len(self._input.unread)
         for index, byte in enumerate(data):
             if byte == _STATUS:
                 self._on_status_request(backlog + len(data) - index - 1)
@@ -93,10 +88,10 @@ class GrblController:
             elif byte in (_HOLD, _RESUME, _CANCEL_JOG):
                 self._on_motion_control(byte)
             elif byte < 0x80:
-                self._received.append(byte)
+                self._input.unread.append(byte)
         self._work()
         self.advance(self._now_s)
-        del self._received[self._firmware.receive_bytes :]  # what overflows is lost
+        del self._input.unread[self._firmware.receive_bytes :]  # what overflows is lost
         lines, self._outgoing = self._outgoing, []
         return "".join(f"{line}\r\n" for line in lines).encode()
 
@@ -142,7 +137,7 @@ class GrblController:
         self._planner.clear(self._now_s)
         self._gcode.reset(self.carriage.count_at(self._now_s))
         self._reporter.reset()
-        self._forget_input()
+        self._input.clear()
         self._task, self._wake_s, self._sticky_error = None, _ANY_CHANGE, None
         self._homing = self._needs_reset = self._status_owed = False
         self._say("", self._firmware.banner)
@@ -169,15 +164,11 @@ class GrblController:
         if self._hal:
             self._task = None
 
-    def _forget_input(self) -> None:
-        self._received.clear()
-        self._partial_line = self._last_line_end = b""
-
     def _work(self) -> None:
         """Run lines until one has to wait, or none is left."""
         while not self._planner.held and (self._hal or not self._needs_reset):
             if not self._task:
-                if (line := self._next_line()) is None:
+                if (line := self._input.next_line()) is None:
                     return
                 self._task, self._reply_owed = self._execute(line), True
             elif self._now_s < self._wake_s < _ANY_CHANGE:
@@ -200,18 +191,6 @@ class GrblController:
         if self._reply_owed:
             self._say(reply)
         self._task, self._wake_s = None, _ANY_CHANGE
-
-    def _next_line(self) -> str | None:
-        while end := _LINE_END.search(bytes(self._received)):
-            line, self._partial_line = self._partial_line + self._received[: end.start()], b""
-            del self._received[: end.end()]
-            second_of_pair = self._hal and not line and self._last_line_end not in (b"", end[0])
-            self._last_line_end = b"" if second_of_pair else end[0]
-            if not second_of_pair:
-                return _IGNORED.sub("", line.decode()).upper()
-        self._partial_line = (self._partial_line + self._received)[:4096]
-        self._received.clear()
-        return None
 
     def _execute(self, line: str) -> Task:
         if len(line) > self._firmware.line_length:
@@ -324,5 +303,4 @@ class GrblController:
         # grblHAL guards only the axes that it has homed.
         if not self._settings.bit(fw.SOFT_LIMITS) or (self._hal and not self._homed):
             return False
-        travels = self._settings.of_axes(fw.TRAVEL)
-        return any(not -travels[axis] <= target[axis] <= 0 for axes in self._settings.homing_cycles() for axis in axes)
+        return not self._settings.within_travel(target)

@@ -1,6 +1,5 @@
 """What sets GRBL 1.1h and grblHAL apart in their texts and defaults, and the $ settings of both."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
@@ -109,6 +108,7 @@ SOFT_LIMITS, HARD_LIMITS, HOMING, HOMING_DIRECTIONS = 20, 21, 22, 23
 HOMING_FEED, HOMING_SEEK, HOMING_DEBOUNCE_MS, HOMING_PULL_OFF = 24, 25, 26, 27
 STEPS, TOP_FEED, ACCELERATION, TRAVEL = 100, 110, 120, 130
 HOMING_REQUIRED_BIT = 2  # of grblHAL's $22
+_LARGEST_SETTING = 1e12
 _HAL_HOMING_CYCLES = (44, 45, 46)
 
 
@@ -136,8 +136,14 @@ class Settings:
         masks = [int(self._values[number]) for number in _HAL_HOMING_CYCLES] if self._hal else [0b100, 0b011]
         return [axes for mask in masks if (axes := [axis for axis in range(self._axes) if mask >> axis & 1])]
 
+    def within_travel(self, target: tuple[float, ...]) -> bool:
+        """What soft limits allow. grblHAL keeps clear of switches that would trip."""
+        margin = self[HOMING_PULL_OFF] if self._hal and self.bit(HARD_LIMITS) else 0.0
+        homed_axes = [axis for axes in self.homing_cycles() for axis in axes]
+        return all(margin - self[TRAVEL + axis] <= target[axis] <= -margin for axis in homed_axes)
+
     def store(self, number: int, value: float) -> None:
-        if number not in self._values or not math.isfinite(value):
+        if number not in self._values or not abs(value) < _LARGEST_SETTING:
             raise Refusal(Error.BAD_STATEMENT)
         # The firmware takes a zero rate and then never arrives; refusing it keeps the simulator finite.
         is_rate = STEPS <= number < TRAVEL or number in (HOMING_FEED, HOMING_SEEK)

@@ -1,5 +1,6 @@
 """A four-port Keysight PNA with one channel: presets, measurements, trigger and data."""
 
+import logging
 import re
 
 import numpy as np
@@ -20,6 +21,8 @@ _RECEIVERS = {
 }
 _S_PARAMETER = re.compile(r"S([1-4])_?([1-4])")
 _RECEIVER_PARAMETER = re.compile(r"({0})(?:/({0}))?(?:[,_] *([1-4]))?".format("|".join(_RECEIVERS)))
+
+_log = logging.getLogger(__name__)
 
 
 class Pna(ScpiInstrument):
@@ -153,6 +156,7 @@ class Pna(ScpiInstrument):
         try:
             values = self.channel.data(measurement)
         except Exception as error:  # the device is the user's code; the client should hear why it has no field
+            _log.warning("The simulated device has no field to give: %s", error)
             self.report(ScpiError(-300, f"Device-specific error;simulated device: {' '.join(str(error).split())}"))
             values = np.full(len(self.channel.frequencies_hz), complex(np.nan, np.nan))
         with np.errstate(all="ignore"):
@@ -161,6 +165,8 @@ class Pna(ScpiInstrument):
 
     def _axis_of_selected(self, call: Call) -> Reply:
         self._selected_name()
+        if self.channel.sweep_type == "CW":  # which is a sweep over time
+            return self._format.write(np.linspace(0, self.channel.sweep_time_s, self.channel.points))
         return self._format.write(self.channel.frequencies_hz)
 
     def _set_format(self, call: Call) -> None:

@@ -65,7 +65,7 @@ class Server:
         self._clients: list[_Client] = []
         self._lock = threading.Lock()
         self._opened = self._stopping = False
-        self._thread = threading.Thread(target=self._serve, name="simulated bench", daemon=True)
+        self._thread = threading.Thread(target=self._serve_or_hang_up, name="simulated bench", daemon=True)
         self._resources = ExitStack()
 
     def open(self) -> None:
@@ -120,6 +120,9 @@ class Server:
         if self._thread.is_alive():
             self._ring()
             self._thread.join()
+        self._close()
+
+    def _close(self) -> None:
         for client in list(self._clients):
             self._drop(client)
         self._resources.close()
@@ -142,14 +145,22 @@ class Server:
             instrument.advance(now_s)
         return now_s
 
+    def _serve_or_hang_up(self) -> None:
+        try:
+            self._serve()
+        except Exception as error:  # clients should not wait for a bench that is gone
+            _log.exception("The simulated bench failed")
+            self.failure = error
+            self._close()
+
     def _serve(self) -> None:
         due_s = math.inf
         while not self._stopping:
             ready = self._wait(due_s)
             with self._lock:
                 self._advance()
-                # Clients first: the last words of one that has died come before its successor.
-                for client in list(self._clients):
+                # Those who spoke go first, as they may end another's wait; and all before a newcomer displaces them.
+                for client in sorted(self._clients, key=lambda client: client.descriptor not in ready):
                     self._attend(client, readable=bool(ready.get(client.descriptor, 0) & selectors.EVENT_READ))
                 for descriptor in ready:
                     key = self._selector.get_map().get(descriptor)
@@ -199,10 +210,6 @@ class Server:
                 if client.unsent:
                     del client.unsent[: client.write(client.unsent)]
         except OSError:
-            self._drop(client)
-        except Exception as error:
-            _log.exception("A simulated instrument failed, and its client was disconnected")
-            self.failure = self.failure or error
             self._drop(client)
         else:
             # A client that does not read is not listened to either, so its backlog stays bounded.
