@@ -99,6 +99,13 @@ class SimulatedBench:
         with self._server.paused() as now_s:
             self._arm.turn(now_s, angle_rad)
 
+    def lift_probe(self, height_m: float) -> None:
+        """Set the probe to a height by hand."""
+        if "z" in self._setup.stage.mounts:
+            raise SimulationError("An axis lifts this probe, so a hand cannot. Move that axis, or remove its mount.")
+        with self._server.paused() as now_s:
+            self._arm.lift(now_s, height_m)
+
     def power_cycle_stage(self) -> None:
         """Restart the controller. The carriage stops dead, and is counted as zero. A client stays connected."""
         with self._server.paused():

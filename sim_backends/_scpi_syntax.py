@@ -90,6 +90,7 @@ def split_unit(unit: Unit) -> tuple[str, list[Parameter]]:
     return header.upper(), [token.strip() if type(token) is str else token for (token,) in groups]
 
 
+@cache
 def short_form(mnemonic: str) -> str:
     return re.sub("[a-z]", "", mnemonic)
 

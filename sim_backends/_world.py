@@ -35,16 +35,27 @@ class Move(NamedTuple):
     homing: bool  # such runs go to the switches, wherever the scan's limits are
 
 
+class _Setting(NamedTuple):
+    """How the operator left the probe, which counts where no axis drives it."""
+
+    since_s: float
+    height_m: float
+    angle_rad: float
+
+
 class Arm:
     """A probe on a carriage."""
 
     def __init__(self, carriage: Carriage, stage: StageSetup, probe: ProbeSetup) -> None:
         self.probe = probe
         self._carriage, self._stage = carriage, stage
-        self._turns = deque([(-math.inf, probe.angle_rad)], maxlen=HISTORY_LENGTH)  # by hand: time and angle
+        self._by_hand = deque([_Setting(-math.inf, probe.height_m, probe.angle_rad)], maxlen=HISTORY_LENGTH)
 
     def turn(self, now_s: float, angle_rad: float) -> None:
-        self._turns.append((now_s, angle_rad))
+        self._by_hand.append(self._by_hand[-1]._replace(since_s=now_s, angle_rad=angle_rad))
+
+    def lift(self, now_s: float, height_m: float) -> None:
+        self._by_hand.append(self._by_hand[-1]._replace(since_s=now_s, height_m=height_m))
 
     def pose_at(self, at_s: float) -> Pose:
         pose = self._pose(self._carriage.place_at(at_s), at_s)
@@ -62,7 +73,7 @@ class Arm:
         """The times ascend."""
         stroke = self._carriage.stroke_at(times_s[-1])
         ringing_s = _RINGING_SPAN * self._stage.ringing_time_s if self._stage.ringing_m else 0.0
-        if max(stroke.end_s + ringing_s if stroke else -math.inf, self._turns[-1][0]) < times_s[0]:
+        if max(stroke.end_s + ringing_s if stroke else -math.inf, self._by_hand[-1].since_s) < times_s[0]:
             return [self.pose_at(times_s[0])] * len(times_s)
         return [self.pose_at(at_s) for at_s in times_s]
 
@@ -73,14 +84,12 @@ class Arm:
         ]
 
     def _pose(self, place: Vector, at_s: float) -> Pose:
-        turn = max(0, bisect.bisect_right(self._turns, (at_s, math.inf)) - 1)
+        hand = self._by_hand[max(0, bisect.bisect_right(self._by_hand, at_s, key=lambda hand: hand.since_s) - 1)]
         driven = {
             name: (place[self._carriage.letters.index(mount.letter)] - mount.origin_units) / mount.units_per_si
             for name, mount in self._stage.mounts.items()
         }
-        return Pose(
-            driven["x"], driven["y"], driven.get("z", self.probe.height_m), driven.get("angle", self._turns[turn][1])
-        )
+        return Pose(driven["x"], driven["y"], driven.get("z", hand.height_m), driven.get("angle", hand.angle_rad))
 
 
 class World:

@@ -96,12 +96,14 @@ def test_a_power_cycle_is_announced_and_loses_the_count():
         assert bench.probe_pose().x_m == pytest.approx(0.01)
 
 
-def test_what_no_axis_drives_is_fixed_or_turned_by_hand():
+def test_what_no_axis_drives_is_fixed_or_set_by_hand():
     bench = SimulatedBench(replace(SETUP, stage=StageSetup({"x": Mount("Y", 10, -1000), "y": MOUNTS["x"]})))
     bench.turn_probe(1.5)
     bench.sleep(20)
     assert bench.now_s() >= 20
     assert bench.probe_pose() == (0.01, 0.1, 0.01, 1.5)
+    bench.lift_probe(0.03)
+    assert bench.probe_pose() == (0.01, 0.1, 0.03, 1.5)
 
 
 def test_a_busy_port_is_named():
@@ -117,6 +119,8 @@ def test_misuse_is_explained():
         _ = bench.stage_url
     with bench, pytest.raises(SimulationError, match="An axis turns this probe"):
         bench.turn_probe(1)
+    with pytest.raises(SimulationError, match="An axis lifts this probe"):
+        bench.lift_probe(0.02)
     with pytest.raises(SimulationError, match="only once"):
         bench.__enter__()
     with pytest.raises(SimulationError, match="ports run from 0 to 65535"):
