@@ -94,6 +94,7 @@ class Machine:
         version = self._info.get("VER", "").strip(": ")
         identity = version if self._is_fluidnc else f"{self._info.get('FIRMWARE', 'Grbl')} {version}"
         settings: dict[str, object] = {f"${number}": value for number, value in self._settings.items()}
+        settings["homing"] = not self.homing_disabled
         for name, first, seconds in (("max_speed_si_s", _MAX_RATE, 60), ("acceleration_si_s2", _ACCELERATION, 1)):
             settings[name] = {
                 letter: value / seconds / axis.units_per_si
