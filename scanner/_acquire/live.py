@@ -1,0 +1,94 @@
+"""Reconstruction while the scan runs.
+
+It runs in a process of its own, this module as a program, so that neither its time nor its memory can hurt the scan.
+Each line on that program's input asks for a reconstruction of what is committed by then; each line out is the answer.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Self
+
+import recon
+from scanner._acquire.events import Event, Events
+from scanner._errors import NfscanError
+from scanner._result import reconstruct
+from scanner._scan import strongest_frequency_hz
+from scanner._settings.job import Reconstruct
+from scanner._storage.store import open_scan
+
+_MOST_UPDATES = 20
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class LiveReconstruction:
+    """Watches for points and emits `reconstruction` events. While one is being computed, further points pile up."""
+
+    def __init__(self, scan_path: Path, settings: Reconstruct, events: Events) -> None:
+        self._events, self._due, self._leaving = events, threading.Event(), False
+        request = [str(scan_path.absolute()), settings.method, asdict(settings.options()), settings.frequencies_hz]
+        self._command = [sys.executable, "-P", "-m", __name__, json.dumps(request)]
+        self._worker: subprocess.Popen[str] | None = None
+        self._thread = threading.Thread(target=self._relay, name="nfscan-live", daemon=True)
+
+    def __enter__(self) -> Self:
+        environment = {**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        pipe = subprocess.PIPE
+        try:
+            self._worker = subprocess.Popen(
+                self._command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment, text=True
+            )
+        except OSError as error:
+            self._events.notice(f"The live reconstruction cannot start ({error}). The final one will still be made.")
+            return self
+        self._thread.start()
+        self._events.watch(self._watch)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._worker:
+            self._leaving = True
+            self._due.set()
+            with suppress(OSError), self._worker:
+                self._worker.kill()
+                self._thread.join()
+
+    def _watch(self, event: Event) -> None:
+        if event["event"] == "point" and event["done"] % max(1, event["total"] // _MOST_UPDATES) == 0:
+            self._due.set()
+
+    def _relay(self) -> None:
+        assert self._worker
+        assert self._worker.stdin
+        assert self._worker.stdout
+        with suppress(OSError, ValueError):
+            while self._due.wait() and not self._leaving:
+                self._due.clear()
+                print(file=self._worker.stdin, flush=True)
+                if update := json.loads(self._worker.stdout.readline()):
+                    self._events.emit("reconstruction", final=False, **update)
+        if not self._leaving:
+            self._events.notice("The live reconstruction ended early. The scan goes on.")
+
+
+def _serve(path: str, method: str, options: dict[str, object], wanted_hz: list[float] | None) -> None:
+    if hasattr(os, "nice"):
+        os.nice(10)
+    for _ in sys.stdin:
+        update = None
+        # The first rows of a scan are often too few for a reconstruction.
+        with suppress(NfscanError):
+            scan = open_scan(path)
+            frequency_hz = strongest_frequency_hz(scan, wanted_hz)
+            result = reconstruct(scan, method, recon.Options(**options), frequencies_hz=[frequency_hz])  # type: ignore[arg-type]
+            update = {"done": scan.done, "total": scan.total, **result.summary()}
+        print(json.dumps(update), flush=True)
+
+
+if __name__ == "__main__":
+    _serve(*json.loads(sys.argv[1]))

@@ -1,0 +1,139 @@
+"""From a bench file's [simulation] to running instruments. The one module of scanner that knows the simulator."""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+import recon
+import sim_backends
+from scanner._bench.gantry import to_machine
+from scanner._calibration import Calibration
+from scanner._errors import InputError
+from scanner._plan.steps import ANGLES_RAD, ByHand
+from scanner._settings import simulation as settings
+from scanner._settings.bench import Bench, TurnAxis
+from scanner._settings.values import Point
+from scanner._storage.store import open_scan
+
+_SPARE_TRAVEL_UNITS = 2.0
+
+
+@contextmanager
+def simulating(
+    bench: Bench,
+    calibration: Calibration,
+    height_m: float,
+    orientation: str,
+    *,
+    receiver_port: int = 0,
+    stage_port: int = 0,
+    pty: bool = False,
+) -> Iterator[sim_backends.SimulatedBench]:
+    simulation, probe = bench.simulation, bench.probe
+    assert simulation is not None
+    with ExitStack() as stack:
+        try:
+            setup = sim_backends.BenchSetup(
+                device=_device(simulation),
+                stage=_stage(bench, simulation),
+                probe=sim_backends.ProbeSetup(
+                    magnetic=probe.field == "H",
+                    length_m=probe.length_m,
+                    volts_per_field=_volts_per_field(bench, calibration),
+                    normal=probe.orientation == "z",
+                    angle_rad=ANGLES_RAD.get(probe.orientation or orientation, 0.0),
+                    height_m=height_m if probe.height_m is None else probe.height_m,
+                ),
+                receiver=_receiver(bench, simulation),
+                clock_rate=simulation.clock_rate,
+                seed=simulation.seed,
+            )
+            served = sim_backends.SimulatedBench(setup, receiver_port=receiver_port, stage_port=stage_port, pty=pty)
+            stack.enter_context(served)
+        except (sim_backends.SimulationError, recon.ReconstructionError) as error:
+            raise InputError(f"The simulated bench cannot start: {error}") from None
+        yield served
+
+
+def operator_of(served: sim_backends.SimulatedBench) -> Callable[[ByHand], None]:
+    def operate(step: ByHand) -> None:
+        if step.orientation in ANGLES_RAD:
+            served.turn_probe(ANGLES_RAD[step.orientation])
+        if step.height_m is not None:
+            served.lift_probe(step.height_m)
+
+    return operate
+
+
+def _volts_per_field(bench: Bench, calibration: Calibration) -> Callable[[float], complex]:
+    """A probe without a stated factor is given a usual one: 40 dB/m, or its equal for H in a plane wave."""
+    unstated = 1.0 if bench.probe.factor is not None else {"E": 0.01, "H": 3.77}[bench.probe.field]
+    return lambda frequency_hz: unstated / calibration.field_per_volt(frequency_hz)[0]
+
+
+def _receiver(bench: Bench, simulation: settings.Simulation) -> sim_backends.ReceiverSetup:
+    reference = None
+    if simulation.reference_at_m:
+        magnetic = np.array([bench.probe.field == "H"])
+        reference = recon.Probes(
+            np.array([simulation.reference_at_m]), np.array([simulation.reference_direction]), magnetic
+        )
+    return sim_backends.ReceiverSetup(
+        probe_port=bench.receiver.probe_port,
+        reference_port=bench.receiver.reference_port,
+        drives_device=bench.receiver.mode == "s21",
+        reference=reference,
+        noise_dbm_hz=simulation.noise_dbm_hz,
+        phase_wander_rad2_s=simulation.phase_wander_rad**2,
+    )
+
+
+def _stage(bench: Bench, simulation: settings.Simulation) -> sim_backends.StageSetup:
+    """A controller set up as a careful owner would: motors held, soft limits on, travel to match the bench."""
+    stage, limits = bench.stage, bench.limits
+    spans = {"x": limits.x_m, "y": limits.y_m, "z": limits.z_m, "angle": (0.0, math.pi / 2)}
+    firmware_settings: dict[int, float] = {1: 255, 20: int(stage.home), 22: int(stage.home), 24: 300, 25: 3000}
+    mounts = {}
+    for name, mount in stage.mounts.items():
+        scale, number = mount.units_per_si, "XYZABC".index(mount.axis)
+        mounts[name] = sim_backends.Mount(mount.axis, mount.origin_si * scale, -scale if mount.reversed else scale)
+        speed = (mount.speed_rad_s if isinstance(mount, TurnAxis) else stage.speed_m_s) * scale
+        farthest = max(abs(to_machine(mount, value)) for value in spans[name] or ()) * scale
+        firmware_settings[110 + number] = 60 * speed
+        firmware_settings[120 + number] = speed * stage.acceleration_m_s2 / stage.speed_m_s
+        firmware_settings[130 + number] = math.ceil(farthest) + _SPARE_TRAVEL_UNITS
+    return sim_backends.StageSetup(
+        mounts, simulation.firmware, firmware_settings, simulation.ringing_m, simulation.ringing_time_s
+    )
+
+
+def _device(simulation: settings.Simulation) -> sim_backends.Device:
+    if simulation.playback:
+        table = open_scan(simulation.playback)
+        return sim_backends.Playback([table.samples(frequency_hz) for frequency_hz in table.frequencies_hz])
+    points = [
+        sim_backends.PointDipole(
+            point.centre_m, point.direction, cmath.rect(point.moment, point.phase_rad), point.kind == "magnetic"
+        )
+        for point in simulation.point_dipole
+    ]
+    wires = [*map(_wire, simulation.dipole), *map(_wire, simulation.loop), *map(_wire, simulation.wire)]
+    return sim_backends.Radiators(points, wires, simulation.ground_z_m)
+
+
+def _wire(conductor: settings.Dipole | settings.Loop | settings.Wire) -> recon.Wire:
+    match conductor:
+        case settings.Dipole():
+            feed_m: Point | None = conductor.centre_m
+            path_m = np.outer([-0.5, 0, 0.5], conductor.direction) * conductor.length_m + conductor.centre_m
+        case settings.Loop():
+            # Level, anticlockwise from above, and fed in the middle of its side towards +x.
+            outline = np.array([(1, 0, 0), (1, 1, 0), (-1, 1, 0), (-1, -1, 0), (1, -1, 0), (1, 0, 0)])
+            path_m = outline * (*conductor.size_m, 0) / 2 + conductor.centre_m
+            feed_m = tuple(path_m[0])
+        case settings.Wire():
+            path_m, feed_m = np.array(conductor.path_m), conductor.feed_at_m
+    return recon.Wire(path_m, conductor.radius_m, feed_m, cmath.rect(conductor.feed_v, conductor.phase_rad))

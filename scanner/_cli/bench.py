@@ -1,0 +1,135 @@
+"""Commands that work with instruments, real or simulated."""
+
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import scanner
+from scanner._cli.output import AsJson, Force, option_value, show, show_json, tell
+from scanner._errors import InputError
+from scanner._examples import DEMO_BENCH, DEMO_JOB, unused_demo_folder
+from scanner._files import check_output, replacing
+from scanner._units import FREQUENCY
+
+_Events = Annotated[bool, typer.Option("--events", help="Print a JSON object a line for each event.")]
+
+
+def demo(
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the files. [default: a new one]")] = None,
+    force: Force = False,
+) -> None:
+    """Scan two simulated dipoles through the real drivers, find them and draw them."""
+    from scanner._acquire.session import result_path
+    from scanner._cli.watch import Terminal
+
+    folder = out or unused_demo_folder()
+    scan_path, picture = folder / "scan.h5", folder / "sources.png"
+    check_output(picture, force)
+    tell("Scanning two half-wave dipoles at 2 GHz, on a simulated network analyzer and XY stage")
+    with Terminal(as_events=False).attached() as hooks:
+        scanner.run(DEMO_JOB, scan_path, force=force, **hooks)
+    scanner.plot(scanner.open_result(result_path(scan_path)), picture, force=force)
+    show(f"Scan: {scan_path}\nPicture: {picture}\nNext: nfscan init copies example benches and jobs to start from.")
+
+
+def check(
+    bench: Annotated[Path, typer.Argument(metavar="BENCH.toml")],
+    frequency: Annotated[str | None, typer.Option(metavar="F", help="Also take one reading, such as at 2GHz.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Try every instrument of a bench and report all problems. Nothing moves."""
+    frequency_hz = None if frequency is None else option_value("--frequency", frequency, FREQUENCY)
+    findings = scanner.check_bench(bench, frequency_hz=frequency_hz)
+    statuses = {finding.status for finding in findings}
+    status = 2 if "mistake" in statuses else int("failed" in statuses)
+    if as_json:
+        show_json({"ok": not status, "findings": [vars(finding) for finding in findings]})
+    else:
+        show("\n".join(f"{finding.status:8} {finding.part}: {finding.message}" for finding in findings))
+        (tell if status else show)(f"{bench} is {'not ready: mend the above' if status else 'ready'}.")
+    raise typer.Exit(status)
+
+
+def run(
+    job: Annotated[Path, typer.Argument(metavar="JOB.toml")],
+    out: Annotated[Path | None, typer.Option(metavar="SCAN.h5", help="The scan to write.")] = None,
+    bench: Annotated[Path | None, typer.Option(metavar="BENCH.toml", help="Instead of the job's own bench.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Show path, duration and sampling; move nothing.")] = False,
+    picture: Annotated[Path | None, typer.Option(metavar="FILE.png", help="With --dry-run: draw the path.")] = None,
+    events: _Events = False,
+    force: Force = False,
+) -> None:
+    """Measure a job. Ctrl-C stops the stage and leaves a scan that can be resumed."""
+    if dry_run:
+        preview = scanner.preview(job, bench=bench)
+        if picture:
+            scanner.plot(preview, picture, force=force)
+        if events:
+            figures = {"total": len(preview.points_m), "duration_s": preview.duration_s, "advice": preview.advice}
+            show_json({"event": "preview", **figures})
+        else:
+            show(
+                preview.text + (f"\nPicture:   {picture}" if picture else "\nAdd --picture FILE.png to draw the path.")
+            )
+        return
+    if picture:
+        raise InputError("--picture draws the path of a --dry-run. To draw a scan, use nfscan plot afterwards.")
+    if out is None:
+        raise InputError("The scan needs a name. Add --out SCAN.h5, or --dry-run to see the plan only.")
+    from scanner._cli.watch import Terminal
+
+    with Terminal(events).attached() as hooks:
+        scan = scanner.run(job, out, bench=bench, force=force, **hooks)
+    if not events:
+        show(f"Scan: {out}, complete with {scan.total} points")
+
+
+def resume(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN.h5")],
+    bench: Annotated[Path | None, typer.Option(metavar="BENCH.toml", help="If the bench file has moved.")] = None,
+    trust_position: Annotated[
+        bool, typer.Option("--trust-position", help="A stage without homing is where its controller believes.")
+    ] = False,
+    events: _Events = False,
+) -> None:
+    """Finish a scan that was stopped, killed or cut off."""
+    from scanner._cli.watch import Terminal
+
+    with Terminal(events).attached() as hooks:
+        finished = scanner.resume(scan, bench=bench, trust_position=trust_position, **hooks)
+    if not events:
+        show(f"Scan: {scan}, complete with {finished.total} points")
+
+
+def sim(
+    bench: Annotated[Path | None, typer.Argument(metavar="[BENCH.toml]", help="[default: the demo's bench]")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Write a bench file that reaches it.")] = None,
+    receiver_port: Annotated[int, typer.Option(min=0, max=65535, help="TCP port; 0 picks a free one.")] = 0,
+    stage_port: Annotated[int, typer.Option(min=0, max=65535, help="TCP port; 0 picks a free one.")] = 0,
+    pty: Annotated[bool, typer.Option("--pty", help="Put the stage on a pseudo-terminal (not on Windows).")] = False,
+    as_json: AsJson = False,
+    force: Force = False,
+) -> None:
+    """Serve a simulated bench on this computer for other programs, until Ctrl-C."""
+    from scanner._cli.watch import stop_signals
+
+    bench = bench or DEMO_BENCH
+    if out:
+        check_output(out, force, (bench,))
+    stops: list[bool] = []
+    with (
+        stop_signals(lambda: stops.append(True)),
+        scanner.simulate(bench, receiver_port=receiver_port, stage_port=stage_port, pty=pty) as served,
+    ):
+        if out:
+            with replacing(out) as temporary:
+                temporary.write_text(served.bench_text, encoding="utf-8")
+        if as_json:
+            show_json({"receiver_resource": served.receiver_resource, "stage_port": served.stage_port})
+        else:
+            show(f"Receiver: {served.receiver_resource}\nStage:    {served.stage_port}")
+        tell((f"{out} is a bench file for them. " if out else "") + "Ctrl-C ends the simulation.")
+        while not stops:
+            time.sleep(0.1)

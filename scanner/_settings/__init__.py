@@ -1,0 +1,1 @@
+"""Bench and job files."""

@@ -1,0 +1,84 @@
+"""The [simulation] part of a bench file: the device under test, and the flaws of the instruments."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from scanner import _units as units
+from scanner._settings.values import Angle, FilePath, Gap, Length, Point, Section, Size, SizeXY, Time, quantity, spelled
+
+_AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
+_ORIGIN = '["0 mm", "0 mm", "0 mm"]'
+
+
+def _direction(value: object) -> tuple[float, ...]:
+    if isinstance(value, str) and value.strip().lower() in _AXES:
+        return _AXES[value.strip().lower()]
+    if isinstance(value, list) and len(value) == 3 and all(isinstance(part, int | float) for part in value):
+        norm = math.hypot(*value)
+        if 0 < norm < math.inf:
+            return tuple(part / norm for part in value)
+    raise ValueError(f'{value!r} is not a direction. Write "x", "y", "z" or three numbers such as [1, 1, 0].')
+
+
+_Direction = Annotated[tuple[float, float, float], BeforeValidator(_direction)]
+
+
+class Conductor(Section):
+    radius_m: Size = 1e-4
+    feed_v: Annotated[float, quantity(units.VOLTAGE)] = 1.0
+    phase_rad: Angle = 0.0
+
+
+class Dipole(Conductor):
+    centre_m: Point = Field(examples=[_ORIGIN])
+    direction: _Direction = Field(examples=['"y"'])
+    length_m: Size = Field(examples=['"75 mm"'])
+
+
+class Loop(Conductor):
+    centre_m: Point = Field(examples=[_ORIGIN])
+    size_m: SizeXY = Field(examples=['"45 mm"'])
+
+
+class Wire(Conductor):
+    path_m: tuple[Point, ...] = Field(min_length=2, examples=[f'[{_ORIGIN}, ["50 mm", "0 mm", "0 mm"]]'])
+    feed_at_m: Point | None = None
+
+
+class PointDipole(Section):
+    centre_m: Point = Field(examples=[_ORIGIN])
+    direction: _Direction = Field(examples=['"y"'])
+    kind: Annotated[Literal["electric", "magnetic"], spelled(str.lower)] = "electric"
+    moment: float = Field(examples=["1e-4, in A m, or in V m if magnetic"])
+    phase_rad: Angle = 0.0
+
+
+class Simulation(Section):
+    clock_rate: Annotated[float, Field(ge=0.01, le=1e6)] = 1.0
+    seed: Annotated[int, Field(ge=0)] = 0
+    firmware: Annotated[Literal["grbl", "grblhal"], spelled(str.lower)] = "grbl"
+    noise_dbm_hz: Annotated[float, quantity(units.NOISE_DENSITY), Field(le=0)] = -140.0
+    phase_wander_rad: Angle = math.pi
+    ringing_m: Gap = 0.0
+    ringing_time_s: Annotated[Time, Field(gt=0)] = 0.02
+    reference_at_m: Point | None = None
+    reference_direction: _Direction = _AXES["y"]
+    ground_z_m: Length | None = None
+    playback: FilePath | None = None
+    dipole: tuple[Dipole, ...] = ()
+    loop: tuple[Loop, ...] = ()
+    wire: tuple[Wire, ...] = ()
+    point_dipole: tuple[PointDipole, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_device(self) -> Self:
+        radiators = self.dipole or self.loop or self.wire or self.point_dipole
+        if self.playback and (radiators or self.reference_at_m):
+            raise ValueError("A playback table is the whole device. Remove it, or the radiators and reference_at.")
+        if not self.playback and not radiators:
+            raise ValueError(
+                'Nothing radiates. Add playback = "TABLE.csv", or a [[simulation.dipole]], loop, wire or point_dipole.'
+            )
+        return self

@@ -1,0 +1,65 @@
+"""A scan as an HDF5 file. docs/file-formats.md describes the layout."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from scanner._scan import MISSING, WEAK_REFERENCE, RawReadings, Scan
+from scanner._storage.hdf5 import SCAN, get, put, put_dimension, reading, writing
+
+_READINGS = ("point", "frequency_hz")
+_POSITIONS = ("point", "axis")
+_RAW = {
+    "reached_m": (_POSITIONS, "m"),
+    "times_s": (("point",), "seconds since 1970-01-01"),
+    "probe_v": (_READINGS, "V"),
+    "reference_v": (_READINGS, "V"),
+    "field_per_volt": (("frequency_hz",), ""),
+}
+_SWITCHES = ("complete", "calibrated", "has_phase")
+
+
+def write_scan_file(path: Path, scan: Scan) -> None:
+    with writing(path, SCAN) as file:
+        put_scan(file, scan)
+
+
+def read_scan_file(path: Path) -> Scan:
+    with reading(path, SCAN) as file:
+        return get_scan(file)
+
+
+def put_scan(group: h5py.Group, scan: Scan) -> None:
+    group.attrs.update(name=scan.name, probe_length_m=scan.probe_length_m, record=json.dumps(dict(scan.record)))
+    group.attrs.update({name: int(getattr(scan, name)) for name in _SWITCHES})
+    put_dimension(group, "point", np.arange(scan.total))
+    put_dimension(group, "frequency_hz", scan.frequencies_hz, "Hz")
+    put_dimension(group, "axis", list("xyz"))
+    put(group, "points_m", scan.points_m, _POSITIONS, "m")
+    put(group, "component", scan.components, ("point",))
+    field_units = sorted({"V/m" if name[0] == "E" else "A/m" for name in np.unique(scan.components)})
+    put(group, "field", scan.field, _READINGS, " or ".join(field_units) if scan.calibrated else "uncalibrated")
+    put(group, "flags", scan.flags, _READINGS)
+    group["flags"].attrs.update(
+        flag_masks=np.array([MISSING, WEAK_REFERENCE], np.uint8), flag_meanings="missing weak_reference"
+    )
+    if scan.raw:
+        for name, (dimensions, units) in _RAW.items():
+            put(group, name, getattr(scan.raw, name), dimensions, units)
+
+
+def get_scan(group: h5py.Group) -> Scan:
+    return Scan(
+        name=str(group.attrs["name"]),
+        frequencies_hz=get(group, "frequency_hz"),
+        points_m=get(group, "points_m"),
+        components=get(group, "component"),
+        field=get(group, "field"),
+        flags=get(group, "flags"),
+        probe_length_m=float(group.attrs["probe_length_m"]),
+        raw=RawReadings(**{name: get(group, name) for name in _RAW}) if "times_s" in group else None,
+        record=json.loads(group.attrs["record"]),
+        **{name: bool(group.attrs[name]) for name in _SWITCHES},
+    )
