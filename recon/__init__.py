@@ -1,6 +1,8 @@
 """Field models and inverse methods. Arrays in, arrays out; no instrument, no file."""
 
+from recon._advice import sampling_advice
 from recon._model import Reconstruction, SourceModel
+from recon._reconstruct import METHODS, reconstruct
 from recon._types import (
     Elements,
     Kind,
@@ -13,6 +15,7 @@ from recon._types import (
 from recon._wires import Wire, solve_wires
 
 __all__ = [
+    "METHODS",
     "Elements",
     "Kind",
     "Options",
@@ -23,5 +26,7 @@ __all__ = [
     "Source",
     "SourceModel",
     "Wire",
+    "reconstruct",
+    "sampling_advice",
     "solve_wires",
 ]
