@@ -19,6 +19,8 @@ from scanner._units import normal_unit, plain
 _LIMIT_BYTES = 1 << 30
 _MOST_TITLE_LINES = 200
 _SEPARATORS = ",;\t| "
+# A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is a spoilt reading and no comment.
+_COMMENT = re.compile(r'[ \t"]*#(?!(?:N/A|NV|#{2,}|[A-ZÄÖÜ/0]+[!?])"?[,;\t|])')
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#")
+    return _COMMENT.match(line) is not None
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -64,6 +64,7 @@ def test_encodings(tmp_path, encoding):
         ("", "has no column x_m"),
         (HEADER, "no rows"),
         (CLEAN.replace("1.5", "nan"), "line 2: real = 'nan' is not a finite number"),
+        (CLEAN.replace("0.005", "#DIV/0!"), "line 3: x_m = '#DIV/0!' is not a finite number"),
         (CLEAN.replace("1.5", ""), "line 2: real = '' is not a finite number"),
         (CLEAN.replace("1.5", "1,5"), "line 2: 8 cells under 7 headings"),
         (CLEAN[:-6], "line 4: 6 cells under 7 headings"),
