@@ -25,7 +25,7 @@ def coupling(elements: Elements, probes: Probes, k: float, ground_z_m: float | N
 
 def radiated(elements: Elements, weights: Complex, probes: Probes, k: float, ground_z_m: float | None) -> Complex:
     """coupling(...) @ weights, without ever holding the matrix."""
-    readings = np.zeros(len(probes.points_m), dtype=np.complex128)
+    readings = np.zeros((len(probes.points_m), *np.shape(weights)[1:]), dtype=np.complex128)
     for rows, columns, block in _blocks(elements, probes, k, ground_z_m):
         readings[rows] += block @ weights[columns]
     return readings

@@ -11,6 +11,7 @@ Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+Span = tuple[float, float]
 
 
 class ReconstructionError(ValueError):
@@ -33,11 +34,24 @@ class Probes:
 
 @dataclass(frozen=True)
 class Samples:
-    """Complex readings at one frequency."""
+    """Readings at one frequency."""
 
     frequency_hz: float
     probes: Probes
     values: Complex  # (P,)
+    has_phase: bool = True  # if not, only the magnitudes of the values count
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Dual-probe captures in one band, a row each. Means are over time, of complex envelopes in V/m or A/m."""
+
+    frequency_hz: float
+    probes: Probes
+    references: Probes  # as many rows as `probes`
+    cross: Complex  # mean of probe times conjugated reference
+    power: Real  # mean square of the probe
+    ref_power: Real
 
 
 class Kind(IntEnum):
@@ -74,6 +88,12 @@ class Options:
     regularisation: float | None = None  # relative to the largest singular value
     threshold_db: float | None = None  # eigenmode
     modes: int | None = None  # eigenmode
+    rank: int | None = None  # coherence: the number of independent modes
+    variant: str | None = None  # coherence, spm, traces: which form of the method
+    source_box_m: tuple[Span, Span, Span] | None = None  # coherence, spm: x, y and z of a box, in place of the plane
+    selections: int | None = None  # spm: candidates picked at each phase
+    starts: int | None = None  # without phase: random starts
+    stopping: str | None = None  # traces without phase: the stopping rule
 
 
 @dataclass(frozen=True)
