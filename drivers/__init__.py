@@ -1,27 +1,42 @@
 """Receivers over VISA and positioners over serial, behind small Protocols. Knows nothing of scans."""
 
-from drivers._errors import DriverError, InstrumentError, LinkError, PositionLostError, StoppedError
+from drivers._cross_domain import CrossDomainAnalyzer
+from drivers._errors import BadCaptureError, DriverError, InstrumentError, LinkError, PositionLostError, StoppedError
 from drivers._grbl import Grbl
+from drivers._infiniivision import InfiniiVision
 from drivers._pna import KeysightPna
-from drivers._protocols import Axis, Description, Position, Reading, Receiver, Stage, Sweep
+from drivers._profile import Profile, ProfileError
+from drivers._profile_trial import ProfileTrial
+from drivers._protocols import Axis, Capture, Description, Digitizer, Position, Reading, Receiver, Stage, Sweep, Window
 from drivers._serial import SerialLink
+from drivers._tone_receiver import ToneReceiver
 from drivers._visa import VisaLink
 
 __all__ = [
     "Axis",
+    "BadCaptureError",
+    "Capture",
+    "CrossDomainAnalyzer",
     "Description",
+    "Digitizer",
     "DriverError",
     "Grbl",
+    "InfiniiVision",
     "InstrumentError",
     "KeysightPna",
     "LinkError",
     "Position",
     "PositionLostError",
+    "Profile",
+    "ProfileError",
+    "ProfileTrial",
     "Reading",
     "Receiver",
     "SerialLink",
     "Stage",
     "StoppedError",
     "Sweep",
+    "ToneReceiver",
     "VisaLink",
+    "Window",
 ]

@@ -1,5 +1,7 @@
 """What can go wrong with an instrument. Every message names the device, the cause and the remedy."""
 
+from typing import Literal
+
 
 class DriverError(Exception):
     """An instrument could not do what was asked."""
@@ -19,3 +21,11 @@ class PositionLostError(DriverError):
 
 class StoppedError(DriverError):
     """A move was cancelled on request, and the stage is at rest."""
+
+
+class BadCaptureError(DriverError):
+    """One capture cannot be used, and the instrument is ready for another."""
+
+    def __init__(self, message: str, reason: Literal["clipped", "truncated", "mismatched"]) -> None:
+        super().__init__(message)
+        self.reason = reason

@@ -242,7 +242,9 @@ class KeysightPna:
     def _floats(self, message: str, count: int) -> NDArray[np.float64]:
         values = np.frombuffer(self._link.query_block(message, size=8 * count), "<f8").astype(np.float64)
         if not (np.abs(values) < _SCPI_NOT_A_NUMBER).all():
-            raise InstrumentError(f'{self._name} answered "{message}" with invalid numbers. Look at its display.')
+            what = f'answered "{message}" with invalid numbers'
+            self._raise_queued_errors(self._link.query("SYST:ERR?"), what)
+            raise InstrumentError(f"{self._name} {what}, and reports no error. Look at its display.")
         return values
 
     def _number(self, reply: str) -> float:

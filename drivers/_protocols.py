@@ -75,3 +75,34 @@ class Stage(Protocol):
     def stop(self) -> None: ...  # brakes, drops queued moves, and keeps the position where it can
 
     def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a digitizer records in each capture."""
+
+    centre_hz: float
+    bandwidth_hz: float  # flat, and free of aliases, over centre_hz +- bandwidth_hz / 2
+    samples: int  # complex ones, in each channel
+    sample_rate_hz: float | None = None  # None: the instrument's lowest that holds the bandwidth
+    range_dbm: float = 0.0  # the strongest tone that it must take without clipping
+    source_dbm: float | None = None  # of a tracking generator at centre_hz; None leaves it off
+
+
+@dataclass(frozen=True)
+class Capture:
+    """Both channels at the same instants, as complex envelopes about the centre: peak volts into 50 ohm."""
+
+    probe_v: NDArray[np.complex64]  # a tone above the centre turns anticlockwise
+    reference_v: NDArray[np.complex64]
+    sample_rate_hz: float
+
+
+class Digitizer(Protocol):
+    def describe(self) -> Description: ...
+
+    def configure(self, window: Window) -> Window: ...  # returns it as the instrument has rounded it
+
+    def capture(self) -> Capture: ...  # a new stretch of time; after a BadCaptureError it can be called again
+
+    def close(self) -> None: ...  # RF off; raises only if it may still be on

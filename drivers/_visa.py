@@ -1,16 +1,28 @@
 """Messages to and from a VISA instrument, such that a reply always belongs to its query."""
 
 import math
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from time import monotonic
+from typing import Literal
 
 from drivers._errors import LinkError
 from drivers._visa_channel import Channel
 
 _VI_ERROR_TMO = -1073807339
 _QUOTED_CHARACTERS = 80
+_SLOWEST_BYTES_S = 100e3  # a slow GPIB adapter
+
+
+class RecordError(LinkError):
+    """A binary record began to arrive, but was not of the expected form. The link is ready for the next message."""
+
+    def __init__(self, message: str, fault: Literal["short", "long", "header", "end"]) -> None:
+        super().__init__(message)
+        self.fault = fault
+        self.reason: Literal["truncated", "mismatched"] = "truncated" if fault in ("short", "end") else "mismatched"
 
 
 class VisaLink:
@@ -43,21 +55,28 @@ class VisaLink:
         self._terminator_due = False
         self._reply_abandoned = False
         self._closed = False
+        self._command_end = self._line_end = b"\n"
+
+    def set_terminators(self, *, command: str, reply: str) -> None:
+        """Both are a line feed until this is called."""
+        with self._lock:
+            self._command_end, self._line_end = command.encode("ascii"), reply.encode("ascii")[-1:]
+            self._drop()
 
     def write(self, message: str) -> None:
         """Send a message that has no reply."""
         with self._exchange(message, 0.0):
             pass
 
-    def query(self, message: str, *, busy_s: float = 0.0) -> str:
-        """Return one line of reply. `busy_s` is added to the timeout, for work that the instrument does first."""
-        with self._exchange(message, busy_s) as (channel, deadline):
+    def query(self, message: str, *, busy_s: float = 0.0, within_s: float = math.inf) -> str:
+        """Return one line of reply. `within_s` caps the timeout; `busy_s` is added, for work that comes first."""
+        with self._exchange(message, busy_s, within_s) as (channel, deadline):
             self._skip_due_terminator(channel, deadline)
-            while b"\n" not in self._received:
+            while self._line_end not in self._received:
                 self._received += channel.receive(None, deadline)
                 if channel.message_ended and not channel.is_socket:
                     break
-            line, _, self._received = self._received.partition(b"\n")
+            line, _, self._received = self._received.partition(self._line_end)
             reply = line.decode("ascii", "replace").strip()
             self._note(f"< {reply}")
             return reply
@@ -80,17 +99,47 @@ class VisaLink:
             self._note(f"< block of {length} bytes")
             return payload
 
+    def query_record(
+        self, message: str, *, size: int, header: bool, end: bytes, pause_s: float, within_s: float = math.inf
+    ) -> memoryview:
+        """Return `size` bytes that come bare or in an IEEE 488.2 block, and are followed by `end`.
+
+        The timeout grows with the size. Silence for `pause_s` in mid-record means that it was cut.
+        """
+        with self._exchange(message, size / _SLOWEST_BYTES_S, within_s) as (channel, deadline):
+            self._skip_due_terminator(channel, deadline)
+            if not self._received:  # some USB instruments mishandle tiny reads
+                self._received += channel.receive(1 if channel.is_socket else None if header else size, deadline)
+            if header:
+                try:
+                    length = self._block_length(channel, size, deadline, any_size=True)
+                except ValueError as error:
+                    raise RecordError(str(error), "header") from None
+                if length != size:
+                    raise RecordError(
+                        f"it sent a block of {length} bytes in place of {size}", "short" if length < size else "long"
+                    )
+            record = memoryview(bytearray(size + len(end)))
+            filled = self._fill(channel, record, deadline, pause_s)
+            surplus = self._received + channel.receive_waiting()
+            if not (channel.is_socket or channel.message_ended):
+                surplus += channel.receive(None, deadline)
+            if surplus or filled < len(record) or record[size:] != end:
+                raise _misfit(record[:filled], surplus, size, header, end)
+            self._note(f"< record of {size} bytes")
+            return record[:size]
+
     def close(self) -> None:
         with self._lock:
             self._closed = True
             self._drop()
 
     @contextmanager
-    def _exchange(self, message: str, busy_s: float) -> Iterator[tuple[Channel, float]]:
+    def _exchange(self, message: str, busy_s: float, within_s: float = math.inf) -> Iterator[tuple[Channel, float]]:
         with self._lock:
             if self._closed:
                 raise LinkError(f"The link to {self.resource} has been closed. Make a new one.")
-            allowed_s = self._timeout_s + busy_s
+            allowed_s = min(self._timeout_s, within_s) + busy_s
             channel = self._channel or self._open()
             try:
                 deadline = monotonic() + allowed_s
@@ -99,18 +148,23 @@ class VisaLink:
                     channel.discard_late_reply()
                 self._refuse_unasked_data(channel)
                 self._note(f"> {message}")
-                channel.send(message.encode("ascii") + b"\n", deadline)
+                channel.send(message.encode("ascii") + self._command_end, deadline)
                 yield channel, deadline
             except BaseException as error:
                 self._drop()
                 self._reply_abandoned = True
                 if not isinstance(error, Exception):
                     raise
+                if isinstance(error, RecordError):
+                    self._note(f"< {error}")
+                    raise
                 raise LinkError(self._explain(message, error, allowed_s)) from error
 
     def _open(self) -> Channel:
         try:
             self._channel = Channel(self.resource, self._backend, self._timeout_s)
+            if self._line_end != b"\n":
+                self._channel.end_lines_with(self._line_end)
         except Exception as error:  # pyvisa-py raises a bare Exception when it cannot connect
             raise LinkError(
                 f"Cannot open {self.resource}: {str(error).strip().rstrip('.')}. Check that the instrument is on and "
@@ -142,7 +196,7 @@ class VisaLink:
             if first != b"\n":
                 self._received[:0] = first
 
-    def _block_length(self, channel: Channel, size: int | None, deadline: float) -> int:
+    def _block_length(self, channel: Channel, size: int | None, deadline: float, any_size: bool = False) -> int:
         start = self._take(channel, 1, deadline)
         if start != b"#":
             raise ValueError(f"it sent {start + self._received[:_QUOTED_CHARACTERS]!r} in place of a binary block")
@@ -160,7 +214,7 @@ class VisaLink:
             digits = self._take(channel, int(width), deadline) if width.isdigit() else width
         if not digits.isdigit():
             raise ValueError(f"its block header gives {digits!r} as the length")
-        if size is not None and int(digits) != size:
+        if size is not None and int(digits) != size and not any_size:
             raise ValueError(f"it sent a block of {int(digits)} bytes in place of {size}")
         return int(digits)
 
@@ -171,18 +225,46 @@ class VisaLink:
         del self._received[:count]
         return taken
 
+    def _fill(self, channel: Channel, record: memoryview, deadline: float, pause_s: float) -> int:
+        filled = min(len(self._received), len(record))
+        # A read that stopped at a line feed also says that the message has ended.
+        may_go_on = self._received.endswith(self._line_end)
+        record[:filled] = self._received[:filled]
+        del self._received[:filled]
+        try:
+            while filled < len(record) and (may_go_on or channel.is_socket or not channel.message_ended):
+                if not (count := channel.receive_into(record[filled:], deadline, pause_s)):
+                    break
+                filled, may_go_on = filled + count, False
+        except Exception as error:
+            if not _is_timeout(error):
+                raise
+        return filled
+
     def _note(self, line: str) -> None:
         if self._log is not None:
             with suppress(Exception):  # a full disk must not keep "RF off" from being sent
                 self._log(line)
 
     def _explain(self, message: str, error: Exception, allowed_s: float) -> str:
-        if isinstance(error, TimeoutError) or getattr(error, "error_code", None) == _VI_ERROR_TMO:
-            cause = f"no complete answer within {allowed_s:.3g} s"
-        else:
-            cause = str(error).rstrip(".")
+        cause = f"no complete answer within {allowed_s:.3g} s" if _is_timeout(error) else str(error).rstrip(".")
         asked = message if len(message) <= _QUOTED_CHARACTERS else message[:_QUOTED_CHARACTERS] + "..."
         return (
             f'{self.resource} failed at "{asked}": {cause}. Check that the instrument is on, its cable, address and '
             f"port, and that no other program is using it."
         )
+
+
+def _is_timeout(error: Exception) -> bool:
+    return isinstance(error, TimeoutError) or getattr(error, "error_code", None) == _VI_ERROR_TMO
+
+
+def _misfit(got: memoryview, surplus: bytearray, size: int, header: bool, end: bytes) -> RecordError:
+    tail = bytes(got[size:]) + surplus[:_QUOTED_CHARACTERS]
+    if len(got) < size:
+        return RecordError(f"it sent {len(got)} bytes in place of {size}", "short")
+    if not header and re.match(rb"#\d\d", got[:3]):
+        return RecordError("it sent a block header where none was expected", "header")
+    if len(tail) <= 2:
+        return RecordError(f"it ended the record with {bytes(tail)!r} in place of {end!r}", "end")
+    return RecordError(f"it sent more than {size} bytes", "long")

@@ -68,6 +68,24 @@ class Channel:
             pass
         return data
 
+    def receive_into(self, room: memoryview, deadline: float, pause_s: float) -> int:
+        """Fill the start of `room`, and return how much. 0 means silence for `pause_s`, where that can be seen."""
+        if self._socket is None:
+            data = self.receive(len(room), deadline)
+            room[: len(data)] = data
+            return len(data)
+        give_up = monotonic() + pause_s
+        while not select.select([self._socket], [], [], min(_time_left(deadline), _LONGEST_SELECT_S, pause_s))[0]:
+            if monotonic() >= give_up:
+                return 0
+        if not (count := self._socket.recv_into(room)):  # past pyvisa-py, which would copy it 4 kB at a time
+            raise ConnectionError("the instrument closed the connection")
+        return count
+
+    def end_lines_with(self, character: bytes) -> None:
+        if self._socket is None:
+            self._device.read_termination = character.decode("ascii")
+
     def receive_waiting(self, wait_s: float = 0.0) -> bytes:
         """Return bytes that have arrived, as far as the backend lets that be seen."""
         if self._socket is None or not select.select([self._socket], [], [], wait_s)[0]:

@@ -1,51 +1,77 @@
-"""A stage, a receiver and a device under test, wired together and served on loopback."""
+"""Stages, a receiver and a device under test, wired together and served on loopback."""
 
 import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Self
 
 import numpy as np
 
+from sim_backends._approach import Approach
 from sim_backends._clock import Clock
 from sim_backends._errors import SimulationError
+from sim_backends._infiniivision import InfiniiVision
+from sim_backends._inputs import Inputs
+from sim_backends._iq_analyzer import IqAnalyzer
 from sim_backends._pna import Pna
+from sim_backends._scpi_analyzer import ScpiAnalyzer
 from sim_backends._server import HOST, Server
 from sim_backends._setup import BenchSetup
+from sim_backends._setup_checks import check_room_for_reference, check_setup
 from sim_backends._stage import build_stage
-from sim_backends._vna_ports import PORTS, Ports
+from sim_backends._u3872 import U3872
+from sim_backends._vna_ports import Ports
 from sim_backends._world import Arm, Move, Pose, World
 
 
 class SimulatedBench:
-    """A Keysight PNA and a GRBL stage that real drivers can talk to, for the length of one `with` block.
+    """A receiver and one or two GRBL stages that real drivers can talk to, for the length of one `with` block.
 
-    A port of 0 is any free one. With `pty` the stage is on a pseudo-terminal (not on Windows) in place of a socket.
+    A port of 0 is any free one. With `pty` the stages are on pseudo-terminals (not on Windows) in place of sockets.
     The true state of the bench can still be read after the block.
     """
 
-    def __init__(self, setup: BenchSetup, *, receiver_port: int = 0, stage_port: int = 0, pty: bool = False) -> None:
-        _check(setup)
-        if pty and stage_port:
+    def __init__(
+        self,
+        setup: BenchSetup,
+        *,
+        receiver_port: int = 0,
+        stage_port: int = 0,
+        reference_stage_port: int = 0,
+        pty: bool = False,
+    ) -> None:
+        check_setup(setup)
+        if pty and (stage_port or reference_stage_port):
             raise SimulationError("The stage cannot be on a pseudo-terminal and a port. Give pty or stage_port.")
-        self._setup, self._receiver_port, self._stage_port, self._pty = setup, receiver_port, stage_port, pty
+        if reference_stage_port and not setup.reference_stage:
+            raise SimulationError("The bench has no second stage. Leave out reference_stage_port.")
+        self._setup, self._receiver_port, self._pty = setup, receiver_port, pty
         self._clock = Clock(setup.clock_rate)
         self._stage = build_stage(setup.stage)
-        self._arm = Arm(self._stage.carriage, setup.stage, setup.probe)
+        self._arm, reference_arm = Arm(self._stage.carriage, setup.stage, setup.probe), None
+        self._stages = {"stage": (self._stage, stage_port)}
+        if setup.reference_stage:
+            second = build_stage(setup.reference_stage)
+            reference_arm = Arm(second.carriage, setup.reference_stage, setup.reference_probe or setup.probe)
+            self._stages["reference stage"] = second, reference_stage_port
         wander, noise = np.random.default_rng(setup.seed).spawn(2)
-        self._receiver = Pna(Ports(setup.receiver, World(setup, self._arm, wander), noise))
-        self._server = Server(self._clock, [self._stage, self._receiver])
-        self._addresses: tuple[str, str] | None = None
+        self._world = World(setup, self._arm, wander, reference_arm)
+        self._approach = Approach(self._world)
+        self._receiver = _build_receiver(setup, self._world, noise)
+        stages = [stage for stage, _ in self._stages.values()]
+        self._server = Server(self._clock, [*stages, self._approach, self._receiver])
+        self._addresses: dict[str, str] = {}
 
     def __enter__(self) -> Self:
         server = self._server
         server.open()
         try:
             receiver_port = server.listen(self._receiver, self._receiver_port, "receiver")
-            if self._pty:
-                stage_url = server.open_pty(self._stage)
-            else:
-                stage_url = f"socket://{HOST}:{server.listen(self._stage, self._stage_port, 'stage')}"
-            self._addresses = f"TCPIP::{HOST}::{receiver_port}::SOCKET", stage_url
+            self._addresses = {
+                name: server.open_pty(stage) if self._pty else f"socket://{HOST}:{server.listen(stage, port, name)}"
+                for name, (stage, port) in self._stages.items()
+            } | {"receiver": f"TCPIP::{HOST}::{receiver_port}::SOCKET"}
             server.start()
         except BaseException:
             server.stop()
@@ -59,25 +85,45 @@ class SimulatedBench:
 
     @property
     def receiver_resource(self) -> str:
-        """The PNA's VISA resource string."""
-        return self._served_addresses()[0]
+        """The receiver's VISA resource string."""
+        return self._address("receiver")
 
     @property
     def stage_url(self) -> str:
         """What pyserial's `serial_for_url` opens."""
-        return self._served_addresses()[1]
+        return self._address("stage")
+
+    @property
+    def reference_stage_url(self) -> str:
+        self._second_arm()
+        return self._address("reference stage")
 
     @property
     def rf_on(self) -> bool:
         """Whether the analyzer's source is on at any port."""
         with self._server.paused():
-            return self._receiver.channel.rf_on
+            return self._receiver.rf_on
 
     @property
     def trail(self) -> list[Move]:
         """The last 20,000 moves as they really went, oldest first, without ringing. One under way ends where it is."""
         with self._server.paused() as now_s:
             return self._arm.trail(now_s)
+
+    @property
+    def reference_trail(self) -> list[Move]:
+        """Like `trail`, of the second stage."""
+        with self._server.paused() as now_s:
+            return self._second_arm().trail(now_s)
+
+    @property
+    def closest_approach_m(self) -> float:
+        """The least horizontal distance between the two probes along their paths so far, without homing and ringing.
+
+        Infinite until a probe has been moved, and while the reference is a tap.
+        """
+        with self._server.paused() as now_s:
+            return self._approach.least_m(now_s)
 
     def now_s(self) -> float:
         """Simulated seconds since the bench was made."""
@@ -94,57 +140,82 @@ class SimulatedBench:
 
     def turn_probe(self, angle_rad: float) -> None:
         """Turn the probe by hand, to an angle from +x towards +y."""
-        if "angle" in self._setup.stage.mounts:
-            raise SimulationError("An axis turns this probe, so a hand cannot. Move that axis, or remove its mount.")
-        with self._server.paused() as now_s:
+        with self._by_hand(self._arm, "angle", "turns") as now_s:
             self._arm.turn(now_s, angle_rad)
 
     def lift_probe(self, height_m: float) -> None:
         """Set the probe to a height by hand."""
-        if "z" in self._setup.stage.mounts:
-            raise SimulationError("An axis lifts this probe, so a hand cannot. Move that axis, or remove its mount.")
-        with self._server.paused() as now_s:
+        with self._by_hand(self._arm, "z", "lifts") as now_s:
             self._arm.lift(now_s, height_m)
+
+    def reference_pose(self) -> Pose:
+        """Where the reference probe really is, on its stage or where it was placed."""
+        with self._server.paused() as now_s:
+            pose = self._world.reference_pose(now_s)
+        if pose is None:
+            raise SimulationError("The reference is a tap, which has no place. Use place_reference() first.")
+        return pose
+
+    def turn_reference(self, angle_rad: float) -> None:
+        """Like `turn_probe`, on the second stage."""
+        with self._by_hand(self._second_arm(), "angle", "turns") as now_s:
+            self._second_arm().turn(now_s, angle_rad)
+
+    def lift_reference(self, height_m: float) -> None:
+        """Like `lift_probe`, on the second stage."""
+        with self._by_hand(self._second_arm(), "z", "lifts") as now_s:
+            self._second_arm().lift(now_s, height_m)
+
+    def place_reference(self, point_m: Sequence[float], direction: Sequence[float]) -> None:
+        """Put the reference probe somewhere by hand, in place of a tap if there was one."""
+        if self._world.reference_arm:
+            raise SimulationError("A stage carries the reference probe, so a hand cannot place it. Move that stage.")
+        check_room_for_reference(self._setup)
+        if not (len(point_m) == len(direction) == 3 and math.isfinite(sum([*point_m, *direction])) and any(direction)):
+            raise SimulationError(
+                f"The reference cannot be at {point_m} along {direction}. Give a finite x, y and z for both, and a "
+                f"direction that is not zero."
+            )
+        with self._server.paused() as now_s:
+            self._approach.least_m(now_s)  # the moves so far passed the old place
+            self._world.place_reference(point_m, direction)
+            self._approach.note_placing(now_s)
+
+    def join_channels(self, joined: bool) -> None:
+        """Feed the reference's signal to both channels through a lossless splitter, or put the cables back."""
+        check_room_for_reference(self._setup)
+        with self._server.paused():
+            self._world.joined = joined
 
     def power_cycle_stage(self) -> None:
         """Restart the controller. The carriage stops dead, and is counted as zero. A client stays connected."""
         with self._server.paused():
             self._stage.power_cycle()
 
-    def _served_addresses(self) -> tuple[str, str]:
-        if self._addresses is None:
+    def _address(self, name: str) -> str:
+        if name not in self._addresses:
             raise SimulationError("The bench has no address until it is served. Ask inside `with SimulatedBench(...)`.")
-        return self._addresses
+        return self._addresses[name]
+
+    def _second_arm(self) -> Arm:
+        if self._world.reference_arm is None:
+            raise SimulationError("The bench has no second stage. Give it a reference_stage, or use place_reference().")
+        return self._world.reference_arm
+
+    @contextmanager
+    def _by_hand(self, arm: Arm, coordinate: str, verb: str) -> Iterator[float]:
+        if coordinate in arm.stage.mounts:
+            raise SimulationError(f"An axis {verb} this probe, so a hand cannot. Move that axis, or remove its mount.")
+        with self._server.paused() as now_s:
+            yield now_s
 
 
-def _check(setup: BenchSetup) -> None:
-    receiver, stage, probe = setup.receiver, setup.stage, setup.probe
-    for name, value in {"clock_rate": setup.clock_rate, "ringing_time_s": stage.ringing_time_s}.items():
-        if not 0 < value < math.inf:
-            raise SimulationError(f"{name} is {value}. Give a finite number above zero.")
-    for name, value in {
-        "seed": setup.seed,
-        "ringing_m": stage.ringing_m,
-        "length_m": probe.length_m,
-        "phase_wander_rad2_s": receiver.phase_wander_rad2_s,
-    }.items():
-        if not 0 <= value < math.inf:
-            raise SimulationError(f"{name} is {value}. Give a finite number, zero or more.")
-    for name, value in {"height_m": probe.height_m, "angle_rad": probe.angle_rad}.items():
-        if not math.isfinite(value):
-            raise SimulationError(f"{name} is {value}. Give a finite number.")
-    for name, value in {"noise_dbm_hz": receiver.noise_dbm_hz, "reference_dbm": receiver.reference_dbm}.items():
-        if not value <= 100:
-            raise SimulationError(f"{name} is {value}. Give a level of at most 100 dBm, or -inf for none.")
-    if len({receiver.probe_port, receiver.reference_port} & set(PORTS)) != 2:
-        raise SimulationError(
-            f"The probe is on port {receiver.probe_port} and the reference on port {receiver.reference_port}. "
-            f"Give two different ports from 1 to {len(PORTS)}."
-        )
-    if receiver.reference is not None and receiver.drives_device:
-        raise SimulationError(
-            f"Port {receiver.reference_port} cannot both feed the device and hold a reference probe. "
-            "Leave out the reference, or let the device radiate by itself."
-        )
-    if receiver.reference is not None and len(receiver.reference.points_m) != 1:
-        raise SimulationError(f"The reference has {len(receiver.reference.points_m)} probes. Give exactly one.")
+def _build_receiver(
+    setup: BenchSetup, world: World, random: np.random.Generator
+) -> Pna | U3872 | ScpiAnalyzer | InfiniiVision:
+    if setup.receiver.instrument == "pna":
+        return Pna(Ports(setup.receiver, world, random))
+    inputs = Inputs(setup, world, random)
+    if setup.receiver.instrument == "infiniivision":
+        return InfiniiVision(inputs)
+    return (U3872 if setup.receiver.instrument == "u3872" else ScpiAnalyzer)(IqAnalyzer(inputs))

@@ -40,6 +40,10 @@ class Pna(ScpiInstrument):
     def busy(self) -> bool:
         return self.channel.busy
 
+    @property
+    def rf_on(self) -> bool:
+        return self.channel.rf_on
+
     def advance(self, now_s: float) -> None:
         self.channel.advance(now_s)
 

@@ -34,12 +34,14 @@ class Link(Protocol):
     def exchange(self, data: bytes) -> bytes: ...  # takes what came in, maybe nothing; gives what is ready to go out
 
 
-class Instrument(Protocol):
-    one_client: bool  # as on a serial line: a new client displaces the old
-
+class Timed(Protocol):
     def advance(self, now_s: float) -> None: ...
 
     def due_s(self) -> float: ...  # when it next acts by itself; infinity for never
+
+
+class Instrument(Timed, Protocol):
+    one_client: bool  # as on a serial line: a new client displaces the old
 
     def connect(self) -> Link: ...
 
@@ -58,7 +60,7 @@ class _Client:
 class Server:
     """Instruments are advanced in the order given, so list stages before the receivers that ask where they were."""
 
-    def __init__(self, clock: Clock, instruments: Sequence[Instrument]) -> None:
+    def __init__(self, clock: Clock, instruments: Sequence[Timed]) -> None:
         self.failure: Exception | None = None
         self._clock = clock
         self._instruments = instruments

@@ -55,6 +55,10 @@ class ReceiverSetup:
     reference_dbm: float = -20.0
     noise_dbm_hz: float = -140.0  # of each channel
     phase_wander_rad2_s: float = 10.0  # variance that the phase of a free-running device gains each second
+    instrument: Literal["pna", "u3872", "scpi-example", "infiniivision"] = "pna"  # a digitizer's ports are channels
+    imbalance: complex = 1  # gain and phase of the probe's channel, relative to the reference's
+    spoilt_captures: float = 0.0  # the probability that a capture is truncated, clipped or mismatched
+    tones_hz: tuple[float, ...] = ()  # that a plain device sends under a digitizer; none: one at the window's centre
 
 
 @dataclass(frozen=True)
@@ -65,3 +69,5 @@ class BenchSetup:
     receiver: ReceiverSetup = ReceiverSetup()
     clock_rate: float = 1.0  # simulated seconds in a real one
     seed: int = 0
+    reference_stage: StageSetup | None = None  # carries the reference probe
+    reference_probe: ProbeSetup | None = None  # None: like `probe`

@@ -139,11 +139,18 @@ class Channel:
         return self.sweep_time_s * len(self._source_ports())
 
     def _record(self, start_s: float) -> None:
-        points, pass_s = len(self._frequencies_hz), self.sweep_time_s
+        points, pass_s, world = len(self._frequencies_hz), self.sweep_time_s, self._ports.world
         for index, port in enumerate(self._source_ports()):
             times_s = [start_s + pass_s * (index + (point + 0.5) / points) for point in range(points)]
-            poses = self._ports.world.arm.poses_at(times_s)
-            run = Pass(self._frequencies_hz, times_s, poses, self._sources_dbm(port), self.bandwidth_hz)
+            run = Pass(
+                self._frequencies_hz,
+                times_s,
+                world.arm.poses_at(times_s),
+                self._sources_dbm(port),
+                self.bandwidth_hz,
+                world.reference_path(times_s),
+                world.joined,
+            )
             for measurement in self.measurements.values():
                 if measurement.parameter.source_port == port:
                     measurement.last_pass = run

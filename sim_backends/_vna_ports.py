@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_backends._setup import ReceiverSetup
-from sim_backends._world import Complex, Pose, World
+from sim_backends._world import Complex, Pose, Spot, World
 
 PORTS = (1, 2, 3, 4)
 OUTGOING, INCOMING = 0, 1  # the a and the b wave of a port
@@ -34,6 +34,8 @@ class Pass:
     poses: Sequence[Pose]
     sources_dbm: Mapping[int, float]  # of the ports that are on
     bandwidth_hz: float
+    reference_path: Sequence[Spot | None]
+    joined: bool
     waves: Complex | None = None  # (wave, port, point)
 
 
@@ -65,11 +67,13 @@ class Ports:
         if wiring.drives_device:
             if sources[probe] or sources[reference]:
                 transmission = _ROOT_MILLIWATTS_PER_VOLT * self.world.probe_volts(run.frequencies_hz, run.poses)
-                waves[INCOMING, probe] += transmission * sources[reference]
+                waves[INCOMING, probe] += transmission * sources[reference] * wiring.imbalance
                 waves[INCOMING, reference] += transmission * sources[probe]  # by reciprocity
             return waves * source_phasors
-        waves[INCOMING, probe] += _ROOT_MILLIWATTS_PER_VOLT * self.world.probe_volts(run.frequencies_hz, run.poses)
-        waves[INCOMING, reference] += _ROOT_MILLIWATTS_PER_VOLT * self.world.reference_volts(run.frequencies_hz)
+        reference_v = self.world.reference_volts(run.frequencies_hz, run.reference_path)
+        probe_v = reference_v if run.joined else self.world.probe_volts(run.frequencies_hz, run.poses)
+        waves[INCOMING, probe] += _ROOT_MILLIWATTS_PER_VOLT * wiring.imbalance * probe_v
+        waves[INCOMING, reference] += _ROOT_MILLIWATTS_PER_VOLT * reference_v
         # Turning the noise too changes no statistics, and makes ratios depend on the seed alone, not on timing.
         waves[INCOMING] *= self.world.device_phasors(run.times_s)
         waves[OUTGOING] *= source_phasors

@@ -1,0 +1,101 @@
+"""Refuses a bench that cannot be built, with the remedy."""
+
+import cmath
+import math
+
+from sim_backends import _infiniivision, _iq_analyzer, _vna_ports
+from sim_backends._emitters import Emitters
+from sim_backends._errors import SimulationError
+from sim_backends._setup import BenchSetup
+
+_PORTS = {
+    "pna": _vna_ports.PORTS,
+    "u3872": _iq_analyzer.CHANNELS,
+    "scpi-example": _iq_analyzer.CHANNELS,
+    "infiniivision": _infiniivision.CHANNELS,
+}
+
+
+def check_setup(setup: BenchSetup) -> None:
+    _check_numbers(setup)
+    _check_wiring(setup)
+    _check_device(setup)
+
+
+def _check_numbers(setup: BenchSetup) -> None:
+    receiver = setup.receiver
+    stages = [stage for stage in (setup.stage, setup.reference_stage) if stage]
+    probes = [probe for probe in (setup.probe, setup.reference_probe) if probe]
+    for name, value in [
+        ("clock_rate", setup.clock_rate),
+        *(("ringing_time_s", stage.ringing_time_s) for stage in stages),
+        *(("One of tones_hz", tone_hz) for tone_hz in receiver.tones_hz),
+    ]:
+        if not 0 < value < math.inf:
+            raise SimulationError(f"{name} is {value}. Give a finite number above zero.")
+    for name, value in [
+        ("seed", setup.seed),
+        ("phase_wander_rad2_s", receiver.phase_wander_rad2_s),
+        *(("ringing_m", stage.ringing_m) for stage in stages),
+        *(("length_m", probe.length_m) for probe in probes),
+    ]:
+        if not 0 <= value < math.inf:
+            raise SimulationError(f"{name} is {value}. Give a finite number, zero or more.")
+    for name, number in [
+        ("imbalance", receiver.imbalance),
+        *(("height_m", probe.height_m) for probe in probes),
+        *(("angle_rad", probe.angle_rad) for probe in probes),
+    ]:
+        if not cmath.isfinite(number):
+            raise SimulationError(f"{name} is {number}. Give a finite number.")
+    for name, value in {"noise_dbm_hz": receiver.noise_dbm_hz, "reference_dbm": receiver.reference_dbm}.items():
+        if not value <= 100:
+            raise SimulationError(f"{name} is {value}. Give a level of at most 100 dBm, or -inf for none.")
+    if not 0 <= receiver.spoilt_captures <= 1:
+        raise SimulationError(f"spoilt_captures is {receiver.spoilt_captures}. Give a probability from 0 to 1.")
+
+
+def _check_wiring(setup: BenchSetup) -> None:
+    receiver = setup.receiver
+    if (ports := _PORTS.get(receiver.instrument)) is None:
+        raise SimulationError(f"No receiver {receiver.instrument!r} is simulated. Choose from {', '.join(_PORTS)}.")
+    if len({receiver.probe_port, receiver.reference_port} & set(ports)) != 2:
+        raise SimulationError(
+            f"The probe is on port {receiver.probe_port} and the reference on port {receiver.reference_port}. "
+            f"Give two different ports from 1 to {len(ports)}."
+        )
+    if receiver.reference is not None or setup.reference_stage:
+        check_room_for_reference(setup)
+    if receiver.reference is not None and len(receiver.reference.points_m) != 1:
+        raise SimulationError(f"The reference has {len(receiver.reference.points_m)} probes. Give exactly one.")
+    if receiver.reference is not None and setup.reference_stage:
+        raise SimulationError("The reference probe cannot be both fixed and on a stage. Leave one of them out.")
+    if receiver.instrument == "pna" and receiver.spoilt_captures:
+        raise SimulationError("A PNA takes no captures to spoil. Leave out spoilt_captures, or choose a digitizer.")
+
+
+def check_room_for_reference(setup: BenchSetup) -> None:
+    if setup.receiver.instrument == "pna" and setup.receiver.drives_device:
+        raise SimulationError(
+            f"Port {setup.receiver.reference_port} cannot both feed the device and hold a reference probe. "
+            "Leave out the reference, or let the device radiate by itself."
+        )
+
+
+def _check_device(setup: BenchSetup) -> None:
+    receiver, has_signals = setup.receiver, isinstance(setup.device, Emitters)
+    if has_signals and receiver.instrument == "pna":
+        raise SimulationError(
+            'A PNA cannot follow emitters that have signals of their own. Choose the instrument "u3872" or '
+            '"infiniivision", or give a plain device.'
+        )
+    if has_signals and receiver.drives_device:
+        raise SimulationError("Emitters send their own signals. Leave out drives_device, or give a plain device.")
+    if receiver.instrument == "infiniivision":
+        if receiver.drives_device:
+            raise SimulationError("An oscilloscope has no generator. Leave out drives_device.")
+        if not (has_signals or receiver.tones_hz):
+            raise SimulationError(
+                "An oscilloscope is not tuned, so it cannot tell at what frequency a plain device should radiate. "
+                "Give tones_hz, or emitters with signals."
+            )
