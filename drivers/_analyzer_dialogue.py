@@ -28,6 +28,7 @@ class AnalyzerDialogue:
         self.channels = channels
         self.within_s = math.inf  # caps the wait for a reply
         self._link = link
+        self._understood: set[str] = set()  # keys of queries
         link.set_terminators(command=profile["link.command_end"], reply=profile["link.reply_end"])
 
     def send(self, key: str, **values: float) -> None:
@@ -44,7 +45,10 @@ class AnalyzerDialogue:
 
     def numbers(self, key: str, busy_s: float = 0.0) -> list[float]:
         """One for each channel, if the entry names one."""
-        return [self._number(key, self._query(key, message, busy_s)) for message in self._messages(key, {})]
+        self._guard_first_use(key)
+        numbers = [self._number(key, self._query(key, message, busy_s)) for message in self._messages(key, {})]
+        self._understood.add(key)
+        return numbers
 
     def number(self, key: str) -> float:
         first, *others = self.numbers(key)
@@ -58,7 +62,6 @@ class AnalyzerDialogue:
         return any(round(number) & self.profile[mask_key] for number in self.numbers(query_key, busy_s))
 
     def check_errors(self, *keys: str, busy_s: float = 0.0) -> None:
-        """Also the only proof that a query was understood: an Advantest answers an unknown one with the last reply."""
         reply = self._query("errors.query", spell(self.profile["errors.query"], {}), busy_s)
         if bits := round(self._number("errors.query", reply)) & self.profile["errors.mask"]:
             is_event_register = "ESR" in self.profile["errors.query"].upper()
@@ -86,9 +89,10 @@ class AnalyzerDialogue:
     def records(self, samples: int, size: int) -> Iterator[memoryview]:
         """One for each channel, or one for both."""
         profile = self.profile
+        self._guard_first_use("data.query")
         for message in self._messages("data.query", {"samples": samples}):
             try:
-                yield self._link.query_record(
+                record = self._link.query_record(
                     message,
                     size=size,
                     header=profile["data.header"] == "block",
@@ -100,11 +104,18 @@ class AnalyzerDialogue:
                 raise
             except LinkError as error:
                 raise LinkError(f"{error} {self.blame('data.query')}") from error
+            self._understood.add("data.query")
+            yield record
 
     def blame(self, *keys: str) -> str:
         entries = [(key, self.profile.entries[key]) for key in keys]
         listed = ", ".join(f"{key} = {e.value!r}{'' if e.confirmed else ' (unconfirmed)'}" for key, e in entries)
         return f'Compare the profile "{self.profile.name}" with the manual: {listed}.'
+
+    def _guard_first_use(self, key: str) -> None:
+        """An Advantest answers an unknown query with the one in force. The identity cannot pass for a value."""
+        if key not in self._understood and self.profile[key]:
+            self.text("identity.query")
 
     def _messages(self, key: str, values: dict[str, float]) -> list[str]:
         if not (template := self.profile[key]):

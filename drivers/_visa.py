@@ -13,6 +13,7 @@ from drivers._visa_channel import Channel
 
 _VI_ERROR_TMO = -1073807339
 _QUOTED_CHARACTERS = 80
+_LONGEST_HEADER = 11
 _SLOWEST_BYTES_S = 100e3  # a slow GPIB adapter
 
 
@@ -108,8 +109,10 @@ class VisaLink:
         """
         with self._exchange(message, size / _SLOWEST_BYTES_S, within_s) as (channel, deadline):
             self._skip_due_terminator(channel, deadline)
+            # Where messages have an END, a spare byte lets that end the read, and shows a record that is too long.
+            room = size + len(end) + (not channel.is_socket)
             if not self._received:  # some USB instruments mishandle tiny reads
-                self._received += channel.receive(1 if channel.is_socket else None if header else size, deadline)
+                self._received += channel.receive(1 if channel.is_socket else room + _LONGEST_HEADER, deadline)
             if header:
                 try:
                     length = self._block_length(channel, size, deadline, any_size=True)
@@ -119,12 +122,10 @@ class VisaLink:
                     raise RecordError(
                         f"it sent a block of {length} bytes in place of {size}", "short" if length < size else "long"
                     )
-            record = memoryview(bytearray(size + len(end)))
+            record = memoryview(bytearray(room))
             filled = self._fill(channel, record, deadline, pause_s)
             surplus = self._received + channel.receive_waiting()
-            if not (channel.is_socket or channel.message_ended):
-                surplus += channel.receive(None, deadline)
-            if surplus or filled < len(record) or record[size:] != end:
+            if surplus or filled < size or record[size:filled] != end:
                 raise _misfit(record[:filled], surplus, size, header, end)
             self._note(f"< record of {size} bytes")
             return record[:size]
@@ -227,15 +228,13 @@ class VisaLink:
 
     def _fill(self, channel: Channel, record: memoryview, deadline: float, pause_s: float) -> int:
         filled = min(len(self._received), len(record))
-        # A read that stopped at a line feed also says that the message has ended.
-        may_go_on = self._received.endswith(self._line_end)
         record[:filled] = self._received[:filled]
         del self._received[:filled]
         try:
-            while filled < len(record) and (may_go_on or channel.is_socket or not channel.message_ended):
+            while filled < len(record) and (channel.is_socket or not channel.message_ended):
                 if not (count := channel.receive_into(record[filled:], deadline, pause_s)):
                     break
-                filled, may_go_on = filled + count, False
+                filled += count
         except Exception as error:
             if not _is_timeout(error):
                 raise
@@ -265,6 +264,6 @@ def _misfit(got: memoryview, surplus: bytearray, size: int, header: bool, end: b
         return RecordError(f"it sent {len(got)} bytes in place of {size}", "short")
     if not header and re.match(rb"#\d\d", got[:3]):
         return RecordError("it sent a block header where none was expected", "header")
-    if len(tail) <= 2:
+    if len(tail) <= len(end) or not tail.strip(b"\r\n"):
         return RecordError(f"it ended the record with {bytes(tail)!r} in place of {end!r}", "end")
     return RecordError(f"it sent more than {size} bytes", "long")

@@ -6,7 +6,6 @@ from contextlib import suppress
 from time import monotonic
 from typing import Any
 
-# pyvisa-py takes at most this much from a socket at once. Asking for more lets it hoard bytes that select() misses.
 _SOCKET_READ_BYTES = 4096
 # Little enough to fit the buffer of any socket that select() calls writable.
 _SOCKET_WRITE_BYTES = 1024
@@ -63,7 +62,7 @@ class Channel:
             self._device.set_visa_attribute(self._termchar_enabled, count is None)
             return self._read(min(count or _CHUNK_BYTES, _CHUNK_BYTES))
         # pyvisa-py outstays its timeout while bytes trickle in, and spins on a closed peer.
-        # So it is asked only for what has already arrived.
+        # So its socket is read directly.
         while not (data := self.receive_waiting(min(_time_left(deadline), _LONGEST_SELECT_S))):
             pass
         return data
@@ -78,7 +77,7 @@ class Channel:
         while not select.select([self._socket], [], [], min(_time_left(deadline), _LONGEST_SELECT_S, pause_s))[0]:
             if monotonic() >= give_up:
                 return 0
-        if not (count := self._socket.recv_into(room)):  # past pyvisa-py, which would copy it 4 kB at a time
+        if not (count := self._socket.recv_into(room)):
             raise ConnectionError("the instrument closed the connection")
         return count
 
@@ -90,10 +89,9 @@ class Channel:
         """Return bytes that have arrived, as far as the backend lets that be seen."""
         if self._socket is None or not select.select([self._socket], [], [], wait_s)[0]:
             return b""
-        waiting = len(self._socket.recv(_SOCKET_READ_BYTES, socket.MSG_PEEK))
-        if not waiting:
+        if not (waiting := self._socket.recv(_SOCKET_READ_BYTES)):
             raise ConnectionError("the instrument closed the connection")
-        return self._read(waiting)
+        return waiting
 
     def discard_late_reply(self) -> None:
         """A new socket starts empty, but on GPIB, USB, VXI-11 and HiSLIP the reply waits in the instrument."""

@@ -160,9 +160,13 @@ class Server:
         while not self._stopping:
             ready = self._wait(due_s)
             with self._lock:
-                self._advance()
+                now_s = self._advance()
+                clients = self._clients
+                speakers = [client for client in clients if client.descriptor in ready]
+                if now_s < due_s and len(speakers) == len(ready):  # then no other instrument has anything new to say
+                    clients = [client for client in clients if any(client.instrument is s.instrument for s in speakers)]
                 # Those who spoke go first, as they may end another's wait; and all before a newcomer displaces them.
-                for client in sorted(self._clients, key=lambda client: client.descriptor not in ready):
+                for client in sorted(clients, key=lambda client: client.descriptor not in ready):
                     self._attend(client, readable=bool(ready.get(client.descriptor, 0) & selectors.EVENT_READ))
                 for descriptor in ready:
                     key = self._selector.get_map().get(descriptor)

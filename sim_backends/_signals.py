@@ -105,9 +105,11 @@ Signal = Tone | AmTone | BandNoise | Bursts
 
 def flat_noise(band: Band, density: float, random: np.random.Generator, rows: int = 1) -> Envelope:
     """Independent records, (rows, samples), with a mean square of `density` in each hertz of the band."""
+    from scipy.fft import ifft  # NumPy's needs five times the memory
+
     spectrum = random.standard_normal((rows, 2 * band.samples), np.float32).view(np.complex64)
     spectrum *= _root_widths(band) * np.float32(math.sqrt(density / 2))
-    return np.fft.ifft(spectrum, norm="forward").astype(np.complex64, copy=False)
+    return ifft(spectrum, norm="forward", overwrite_x=True)
 
 
 @lru_cache(maxsize=8)

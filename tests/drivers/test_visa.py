@@ -251,3 +251,19 @@ def test_a_bus_instrument_ends_messages_with_end_and_is_cleared_after_a_timeout(
     assert link.query("A?") == "1"
     assert [link.query_block(query) for query in ("D?", "E?", "D?")] == [b"a\nbc", b"a\n", b"a\nbc"]
     assert link.query("A?") == "1"
+
+
+@pytest.mark.parametrize("size", [4, 200_000])
+@pytest.mark.parametrize("header", [False, True])
+@pytest.mark.parametrize("end", [b"", b"\r\n"])
+def test_on_a_bus_end_shows_at_once_whether_a_record_is_whole(monkeypatch, size, header, end):
+    payload, frame = b"a\n" * (size // 2), block if header else bytes
+    records = {b"WHOLE?\n": payload, b"SHORT?\n": payload[3:], b"LONG?\n": payload * 2}
+    instrument = BusInstrument({query: frame(record) + end for query, record in records.items()})
+    monkeypatch.setattr(pyvisa.ResourceManager, "open_resource", lambda *_, **__: instrument)
+    link, form = VisaLink("GPIB::8::INSTR"), {"size": size, "header": header, "end": end, "pause_s": 60}
+    for query, reason in (("SHORT?", "truncated"), ("LONG?", "mismatched")):
+        with pytest.raises(LinkError) as failure:
+            link.query_record(query, **form)
+        assert failure.value.reason == reason
+        assert link.query_record("WHOLE?", **form) == payload
