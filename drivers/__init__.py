@@ -9,6 +9,7 @@ from drivers._profile import Profile, ProfileError
 from drivers._profile_trial import ProfileTrial
 from drivers._protocols import Axis, Capture, Description, Digitizer, Position, Reading, Receiver, Stage, Sweep, Window
 from drivers._serial import SerialLink
+from drivers._spectrum_analyzer import SpectrumAnalyzer
 from drivers._tone_receiver import ToneReceiver
 from drivers._visa import VisaLink
 
@@ -33,6 +34,7 @@ __all__ = [
     "Reading",
     "Receiver",
     "SerialLink",
+    "SpectrumAnalyzer",
     "Stage",
     "StoppedError",
     "Sweep",

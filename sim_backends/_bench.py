@@ -19,6 +19,7 @@ from sim_backends._scpi_analyzer import ScpiAnalyzer
 from sim_backends._server import HOST, Server
 from sim_backends._setup import BenchSetup
 from sim_backends._setup_checks import check_room_for_reference, check_setup
+from sim_backends._spectrum_analyzer import MODELS, SpectrumAnalyzer
 from sim_backends._stage import build_stage
 from sim_backends._u3872 import U3872
 from sim_backends._vna_ports import Ports
@@ -187,6 +188,11 @@ class SimulatedBench:
         with self._server.paused():
             self._world.joined = joined
 
+    def switch_device(self, on: bool) -> None:
+        """While it is off, probes and tap get nothing from it; noise and ambient lines remain."""
+        with self._server.paused():
+            self._world.device_on = on
+
     def power_cycle_stage(self) -> None:
         """Restart the controller. The carriage stops dead, and is counted as zero. A client stays connected."""
         with self._server.paused():
@@ -212,10 +218,12 @@ class SimulatedBench:
 
 def _build_receiver(
     setup: BenchSetup, world: World, random: np.random.Generator
-) -> Pna | U3872 | ScpiAnalyzer | InfiniiVision:
+) -> Pna | U3872 | ScpiAnalyzer | InfiniiVision | SpectrumAnalyzer:
     if setup.receiver.instrument == "pna":
         return Pna(Ports(setup.receiver, world, random))
     inputs = Inputs(setup, world, random)
+    if model := MODELS.get(setup.receiver.instrument):
+        return SpectrumAnalyzer(model, inputs, setup.receiver.ambient)
     if setup.receiver.instrument == "infiniivision":
         return InfiniiVision(inputs)
     return (U3872 if setup.receiver.instrument == "u3872" else ScpiAnalyzer)(IqAnalyzer(inputs))

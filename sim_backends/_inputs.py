@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from sim_backends._emitters import Emitter, Emitters
 from sim_backends._errors import SimulationError
 from sim_backends._setup import BenchSetup
-from sim_backends._signals import Band, Envelope, Tone
-from sim_backends._world import Spot, World, peak_volts
+from sim_backends._signals import Band, Envelope, Signal, Tone
+from sim_backends._world import Conditions, Spot, World, peak_volts
 
 Fault = Literal["truncated", "clipped", "mismatched"]
 
@@ -31,6 +31,7 @@ class Exposure(NamedTuple):
     paths: tuple[Sequence[Spot | None], Sequence[Spot | None]]  # of probe and reference; None is the tap
     fault: Fault | None
     faulty_channel: int
+    conditions: Conditions
 
 
 class Inputs:
@@ -47,7 +48,16 @@ class Inputs:
         times_s = [start_s + (end_s - start_s) * knot / (_KNOTS - 1) for knot in range(_KNOTS)]
         chance, kind, channel = self._luck.random(3).tolist()
         fault = _FAULTS[int(kind * len(_FAULTS))] if chance < self._wiring.spoilt_captures else None
-        return Exposure((start_s + end_s) / 2, self._world.paths(times_s), fault, self.channels[channel < 0.5])
+        middle_s = (start_s + end_s) / 2
+        conditions = self._world.conditions(middle_s)
+        return Exposure(middle_s, self._world.paths(times_s), fault, self.channels[channel < 0.5], conditions)
+
+    def probe_signals(self, exposure: Exposure, points: int) -> Iterator[tuple[Signal, Envelope]]:
+        """Each independent signal, with its volts in the probe's channel at even steps through the record."""
+        emitters = self._emitters(0.0)
+        weights = self._weights(emitters, exposure, 0)
+        for source, knots in zip(emitters.sources, weights.T, strict=True):
+            yield source.signal, _stretched(knots, points)
 
     def volts(self, exposure: Exposure, band: Band, source_dbm: float | None = None) -> Envelope:
         """Probe and reference, (2, samples), before any noise. Raises SimulationError if the device has no field."""
@@ -59,11 +69,7 @@ class Inputs:
                 return volts
             level = 10 ** (source_dbm / 20)
         emitters = self._emitters(band.centre_hz)
-        gains = np.array([wiring.imbalance, 1]) * level * emitters.gain(exposure.middle_s)
-        weights = [  # (knot, signal) for each channel
-            gain * np.array([self._patterns_v(emitters, spot) for spot in path]) @ emitters.mixing
-            for gain, path in zip(gains, exposure.paths, strict=True)
-        ]
+        weights = [level * self._weights(emitters, exposure, row) for row in range(2)]
         for index, source in enumerate(emitters.sources):
             signal = source.signal.record(band, self.random)
             for row, knots in zip(volts, weights, strict=True):
@@ -74,6 +80,13 @@ class Inputs:
             phases_rad = _stretched(walk_rad, band.samples).real
             volts *= np.cos(phases_rad) + 1j * np.sin(phases_rad)
         return volts
+
+    def _weights(self, emitters: Emitters, exposure: Exposure, row: int) -> NDArray[np.complex128]:
+        """Volts by (knot, signal), of the probe in row 0 or the reference in row 1."""
+        conditions = exposure.conditions
+        gain = 1 if row else self._wiring.imbalance * conditions.probe_gain
+        gain *= conditions.device_on * emitters.gain(exposure.middle_s)
+        return gain * np.array([self._patterns_v(emitters, spot) for spot in exposure.paths[row]]) @ emitters.mixing
 
     def _emitters_about(self, centre_hz: float) -> Emitters:
         if isinstance(self._device, Emitters):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from recon import Probes
 
 Point = tuple[float, float, float]
+ReceiverName = Literal["pna", "u3872", "scpi-example", "infiniivision", "keysight-sa", "rohde-schwarz-sa", "rigol-sa"]
 
 
 class Device(Protocol):
@@ -55,10 +56,11 @@ class ReceiverSetup:
     reference_dbm: float = -20.0
     noise_dbm_hz: float = -140.0  # of each channel
     phase_wander_rad2_s: float = 10.0  # variance that the phase of a free-running device gains each second
-    instrument: Literal["pna", "u3872", "scpi-example", "infiniivision"] = "pna"  # a digitizer's ports are channels
+    instrument: ReceiverName = "pna"  # a digitizer's ports are channels
     imbalance: complex = 1  # gain and phase of the probe's channel, relative to the reference's
     spoilt_captures: float = 0.0  # the probability that a capture is truncated, clipped or mismatched
     tones_hz: tuple[float, ...] = ()  # that a plain device sends under a digitizer; none: one at the window's centre
+    ambient: Mapping[float, float] = field(default_factory=dict)  # Hz -> dBm that a spectrum analyzer always sees
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import cmath
 import math
 
-from sim_backends import _infiniivision, _iq_analyzer, _vna_ports
+from sim_backends import _infiniivision, _iq_analyzer, _spectrum_analyzer, _vna_ports
 from sim_backends._emitters import Emitters
 from sim_backends._errors import SimulationError
 from sim_backends._setup import BenchSetup
@@ -13,6 +13,7 @@ _PORTS = {
     "u3872": _iq_analyzer.CHANNELS,
     "scpi-example": _iq_analyzer.CHANNELS,
     "infiniivision": _infiniivision.CHANNELS,
+    **dict.fromkeys(_spectrum_analyzer.MODELS, (1, 2)),  # it has one input, and ignores both numbers
 }
 
 
@@ -30,6 +31,7 @@ def _check_numbers(setup: BenchSetup) -> None:
         ("clock_rate", setup.clock_rate),
         *(("ringing_time_s", stage.ringing_time_s) for stage in stages),
         *(("One of tones_hz", tone_hz) for tone_hz in receiver.tones_hz),
+        *(("A frequency of ambient", line_hz) for line_hz in receiver.ambient),
     ]:
         if not 0 < value < math.inf:
             raise SimulationError(f"{name} is {value}. Give a finite number above zero.")
@@ -48,7 +50,11 @@ def _check_numbers(setup: BenchSetup) -> None:
     ]:
         if not cmath.isfinite(number):
             raise SimulationError(f"{name} is {number}. Give a finite number.")
-    for name, value in {"noise_dbm_hz": receiver.noise_dbm_hz, "reference_dbm": receiver.reference_dbm}.items():
+    for name, value in [
+        ("noise_dbm_hz", receiver.noise_dbm_hz),
+        ("reference_dbm", receiver.reference_dbm),
+        *(("A level of ambient", level_dbm) for level_dbm in receiver.ambient.values()),
+    ]:
         if not value <= 100:
             raise SimulationError(f"{name} is {value}. Give a level of at most 100 dBm, or -inf for none.")
     if not 0 <= receiver.spoilt_captures <= 1:
@@ -91,11 +97,17 @@ def _check_device(setup: BenchSetup) -> None:
         )
     if has_signals and receiver.drives_device:
         raise SimulationError("Emitters send their own signals. Leave out drives_device, or give a plain device.")
-    if receiver.instrument == "infiniivision":
+    is_swept = receiver.instrument in _spectrum_analyzer.MODELS
+    if receiver.ambient and not is_swept:
+        raise SimulationError("Only a spectrum analyzer sees ambient lines. Choose one, or leave out ambient.")
+    if is_swept and receiver.spoilt_captures:
+        raise SimulationError("A spectrum analyzer takes no captures to spoil. Leave out spoilt_captures.")
+    if is_swept or receiver.instrument == "infiniivision":
+        what = "A spectrum analyzer" if is_swept else "An oscilloscope"
         if receiver.drives_device:
-            raise SimulationError("An oscilloscope has no generator. Leave out drives_device.")
+            raise SimulationError(f"{what} has no generator. Leave out drives_device.")
         if not (has_signals or receiver.tones_hz):
             raise SimulationError(
-                "An oscilloscope is not tuned, so it cannot tell at what frequency a plain device should radiate. "
+                f"{what} is not tuned, so it cannot tell at what frequency a plain device should radiate. "
                 "Give tones_hz, or emitters with signals."
             )

@@ -140,6 +140,7 @@ class Channel:
 
     def _record(self, start_s: float) -> None:
         points, pass_s, world = len(self._frequencies_hz), self.sweep_time_s, self._ports.world
+        conditions = world.conditions(start_s)
         for index, port in enumerate(self._source_ports()):
             times_s = [start_s + pass_s * (index + (point + 0.5) / points) for point in range(points)]
             run = Pass(
@@ -150,6 +151,7 @@ class Channel:
                 self.bandwidth_hz,
                 world.reference_path(times_s),
                 world.joined,
+                conditions,
             )
             for measurement in self.measurements.values():
                 if measurement.parameter.source_port == port:

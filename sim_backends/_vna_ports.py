@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sim_backends._setup import ReceiverSetup
-from sim_backends._world import Complex, Pose, Spot, World
+from sim_backends._world import Complex, Conditions, Pose, Spot, World
 
 PORTS = (1, 2, 3, 4)
 OUTGOING, INCOMING = 0, 1  # the a and the b wave of a port
@@ -36,6 +36,7 @@ class Pass:
     bandwidth_hz: float
     reference_path: Sequence[Spot | None]
     joined: bool
+    conditions: Conditions
     waves: Complex | None = None  # (wave, port, point)
 
 
@@ -64,16 +65,18 @@ class Ports:
         waves[OUTGOING] += sources[:, None]
         # The source keeps no phase against the local oscillator, so a single receiver's phase means nothing.
         source_phasors = np.exp(1j * self._random.uniform(0, math.tau, points))
+        scale = _ROOT_MILLIWATTS_PER_VOLT * run.conditions.device_on
+        probe_gain = wiring.imbalance * run.conditions.probe_gain
         if wiring.drives_device:
             if sources[probe] or sources[reference]:
-                transmission = _ROOT_MILLIWATTS_PER_VOLT * self.world.probe_volts(run.frequencies_hz, run.poses)
-                waves[INCOMING, probe] += transmission * sources[reference] * wiring.imbalance
+                transmission = scale * self.world.probe_volts(run.frequencies_hz, run.poses)
+                waves[INCOMING, probe] += transmission * sources[reference] * probe_gain
                 waves[INCOMING, reference] += transmission * sources[probe]  # by reciprocity
             return waves * source_phasors
         reference_v = self.world.reference_volts(run.frequencies_hz, run.reference_path)
         probe_v = reference_v if run.joined else self.world.probe_volts(run.frequencies_hz, run.poses)
-        waves[INCOMING, probe] += _ROOT_MILLIWATTS_PER_VOLT * wiring.imbalance * probe_v
-        waves[INCOMING, reference] += _ROOT_MILLIWATTS_PER_VOLT * reference_v
+        waves[INCOMING, probe] += scale * probe_gain * probe_v
+        waves[INCOMING, reference] += scale * reference_v
         # Turning the noise too changes no statistics, and makes ratios depend on the seed alone, not on timing.
         waves[INCOMING] *= self.world.device_phasors(run.times_s)
         waves[OUTGOING] *= source_phasors

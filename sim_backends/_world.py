@@ -48,6 +48,14 @@ class Spot(NamedTuple):
     is_reference: bool
 
 
+class Conditions(NamedTuple):
+    """What holds during one reading, wherever the probes are."""
+
+    device_on: bool = True
+    probe_gain: complex = 1  # the drift of the probe's channel
+    overloaded: bool = False  # by a passing burst
+
+
 class _Setting(NamedTuple):
     """How the operator left the probe, which counts where no axis drives it."""
 
@@ -131,6 +139,7 @@ class World:
     ) -> None:
         self.arm, self.reference_arm = arm, reference_arm
         self.joined = False  # a splitter feeds the reference's signal to both channels
+        self.device_on = True
         self._device: Device = setup.device
         self._wiring = setup.receiver
         self._random = random
@@ -145,6 +154,9 @@ class World:
     @property
     def has_reference_probe(self) -> bool:
         return bool(self.reference_arm or self._placed)
+
+    def conditions(self, at_s: float) -> Conditions:
+        return Conditions(self.device_on)
 
     def place_reference(self, point_m: Sequence[float], direction: Sequence[float]) -> None:
         like, size = self._placed or self._reference_probe, math.hypot(*direction)
