@@ -24,6 +24,7 @@ _COST_PER_ELEMENT = 0.3
 _COST_PER_KAPPA = 0.05
 _GRID_ERROR = 0.005  # of the rms reading; finer detail than this comes from the grid, not from the device
 _COUNTS_TRIED = np.geomspace(3, 1200, 33).astype(int)
+_PATIENCE_ELEMENTS = 300
 _MOST_ELEMENTS = 3000
 
 
@@ -50,14 +51,15 @@ class _Expansion:
 
 def eigenmode(scan: Scan, survey: Survey, options: Options) -> Fit:
     modes = Modes(survey.grid, scan.ground_z_m)
-    contributions = modes.contributions(survey.solution.moments)
+    contributions = modes.contributions(survey.moments)
     levels_db = 20 * np.log10(np.maximum(contributions / contributions.max(), 1e-15))
     first, *others = _thresholds(levels_db, len(scan.values), options)
     best = _expand(scan, survey, modes, levels_db, first, options.modes)
     for threshold_db in others:
         trial = _expand(scan, survey, modes, levels_db, threshold_db, options.modes)
         best = min(best, trial, key=lambda expansion: expansion.cost)
-        if len(trial.numbers) > max(2 * len(best.numbers), 1.5 * survey.solution.freedom):
+        # The cost can rise for a while and fall again, when the threshold reaches a weak source.
+        if len(trial.numbers) > max(2 * len(best.numbers), min(1.5 * survey.freedom, _PATIENCE_ELEMENTS)):
             break
     count = best.count
     moments = best.modes[:, :count] @ linalg.solve_triangular(best.r[:count, :count], best.projections[:count])

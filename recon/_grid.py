@@ -81,7 +81,7 @@ def grid_under(scan: Scan, step_m: float | None = None) -> Grid:
     if step_m is not None:
         return _with_step(scan, step_m)
     tenth_m = scan.wavelength_m / 10
-    coarsest_m, finest_m = 1.3 * min(scan.height_m, tenth_m), 1.01 * min(scan.height_m / 2, tenth_m)
+    coarsest_m, finest_m = min(0.8 * scan.height_m, 1.3 * tenth_m), 1.01 * min(scan.height_m / 2, tenth_m)
     for most in range(_MOST_SUBDIVISIONS, 0, -1):
         x, y = (
             step / min(most, math.ceil(step / coarsest_m)) * max(1, math.floor(finest_m / step))
@@ -122,7 +122,7 @@ def _covering(scan: Scan, steps_m: tuple[float, float]) -> Grid:
     if scan.lattice:
         low, span = np.array(scan.lattice.origin_m), scan.lattice.nodes.max(axis=0) * scan.lattice.steps_m
     # Currents just outside the scan show in it. Without cells there, they would be forced onto its rim.
-    margin_m = min(2 * scan.height_m, max(span.max() / 8, max(steps_m)))
+    margin_m = min(2 * scan.height_m, max(span.max() / 8, 3 * max(steps_m)))
     margins = np.maximum(1, np.rint(margin_m / np.array(steps_m) - 1e-3))
     nx, ny = np.ceil(span / steps_m - 1e-3) + 1 + 2 * margins
     x, y = low - margins * steps_m

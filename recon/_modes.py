@@ -1,8 +1,10 @@
 """Eigenmode currents of a grid's elements: the eigenvectors of Z^H Z, with Z their Galerkin impedance matrix."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from recon._grid import Grid
@@ -48,7 +50,8 @@ class Modes:
     def contributions(self, moments: Complex) -> Real:
         """eta_n = sum over the whole grid's modes k of |J_n e_nk| (eq. 6).
 
-        Each mode is even or odd in x and in y, so four problems of a quarter the size give them all.
+        Each mode is even or odd in x and in y, so four problems of a quarter the size give them all. Single precision
+        is ample for a sum over so many modes.
         """
         grid, everything = self._grid, np.arange(self._grid.size)
         layers, ix, iy = grid.locate(everything)
@@ -66,13 +69,14 @@ class Modes:
             live = np.flatnonzero(norms)
             basis = basis[:, live] * (1 / norms[live])
             block = (basis.T @ rows[live].T).T * (4 / norms[live, None])
-            total += abs(basis) @ np.abs(_eigenvectors(block)).sum(axis=1)
+            total += abs(basis) @ np.abs(_eigenvectors(block.astype(np.complex64))).sum(axis=1)
         return np.abs(moments) / self._moments_per_amp * total
 
     def _mirror_signs(self, axis: int) -> Real:
         return np.where(np.array(self._grid.axes) == axis, -1.0, 1.0)
 
 
-def _eigenvectors(impedances: Complex) -> Complex:
+def _eigenvectors(impedances: NDArray[np.complexfloating[Any, Any]]) -> Complex:
     """Of Z^H Z, smallest eigenvalue first. Z's condition number grows only as the square of the grid's width."""
-    return linalg.eigh(linalg.blas.zherk(1.0, impedances, trans=2, lower=1), overwrite_a=True, driver="evd")[1]
+    scaled = impedances / np.abs(impedances).max()
+    return linalg.eigh(scaled.conj().T @ scaled, overwrite_a=True, driver="evd")[1]

@@ -8,7 +8,7 @@ from recon._advice import warnings_for
 from recon._eigenmode import eigenmode
 from recon._fit import Fit, magnitude_error
 from recon._grid import Grid, grid_under
-from recon._linear import fourier, least_squares, tikhonov
+from recon._linear import focused_fourier, fourier, least_squares, tikhonov
 from recon._model import Reconstruction
 from recon._operators import convolves
 from recon._options import check_options
@@ -73,10 +73,13 @@ def reconstruct(samples: Samples, method: str = "auto", options: Options = Optio
 
 def _auto(scan: Scan, overview: Survey, options: Options) -> tuple[str, str, Fit]:
     if not _fits_in_a_matrix(scan, overview.grid):
-        return "fourier", ", because the scan is too large for a matrix", fourier(scan, overview, options)
+        reason = ", because the scan is too large for a matrix"
+        if options.regularisation is None and _is_compact(scan, overview):
+            return "fourier", f" focused on the compact sources{reason}", focused_fourier(scan, overview)
+        return "fourier", reason, fourier(scan, overview, options)
     if options.regularisation is not None:
         reason = ", because a regularisation was given"
-    elif not _is_compact(scan, overview):
+    elif overview.freedom > _COMPACT_PARAMETERS or not _is_compact(scan, overview):
         reason = ", because the current is spread widely"
     else:
         fit = eigenmode(scan, overview, options)
@@ -94,8 +97,7 @@ def _is_compact(scan: Scan, overview: Survey) -> bool:
     """Whether the sources are wires and spots, not apertures, judging by the area that holds 90 % of their power."""
     power = np.sort((np.abs(overview.currents) ** 2).sum(axis=0).ravel())[::-1]
     area_m2 = (np.searchsorted(np.cumsum(power), 0.9 * power.sum()) + 1) * np.prod(overview.grid.steps_m)
-    small = bool(area_m2 < _COMPACT_SQUARE_WAVELENGTHS * scan.wavelength_m**2)
-    return small and overview.solution.freedom < _COMPACT_PARAMETERS
+    return bool(area_m2 < _COMPACT_SQUARE_WAVELENGTHS * scan.wavelength_m**2)
 
 
 def _fits_in_a_matrix(scan: Scan, grid: Grid) -> bool:

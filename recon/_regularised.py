@@ -5,7 +5,6 @@ The choice is the r under which the readings are most likely, if currents and no
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from scipy import linalg
@@ -15,68 +14,72 @@ from recon._types import Complex, Real
 
 _TRIALS = np.logspace(-5, 1, 121)
 _STEPS_PER_CHECK = 20
+_ROUNDING = 1e-13  # of a Gram matrix, relative to its largest eigenvalue
 
 
 @dataclass(frozen=True)
-class Solution:
-    moments: Complex
+class Damping:
     regularisation: float
+    weight: float  # (r sigma_max)^2
     freedom: float  # the effective number of fitted parameters
 
 
-def solve_dense(matrix: Complex, values: Complex, regularisation: float | None, least: float) -> tuple[Solution, float]:
-    """The exact solution, and the condition number of the regularised problem.
-
-    It uses the eigenvectors of the smaller Gram matrix, whose rounding lies far below any r that is chosen.
-    """
-    wide = matrix.shape[0] <= matrix.shape[1]
-    gram = linalg.blas.zherk(1.0, matrix, trans=0 if wide else 2, lower=1)
-    powers, vectors = linalg.eigh(gram, overwrite_a=True, driver="evr")
-    powers = np.maximum(powers, 1e-15 * powers[-1])
-    projections = ((values if wide else (values.conj() @ matrix).conj()).conj() @ vectors).conj()
-    if regularisation is None:
-        energies = np.abs(projections) ** 2 / (1 if wide else powers)
-        # What no current can produce has an eigenvalue of zero.
-        unreached = 0.0 if wide else max(0.0, float(np.vdot(values, values).real - energies.sum()))
-        spectrum, counts = np.r_[0, powers], np.r_[len(values) - len(powers), np.ones(len(powers))]
-        regularisation = _likeliest((spectrum, np.r_[unreached, energies]), (spectrum, counts), least)
-    damped = powers + regularisation**2 * powers[-1]
-    moments = vectors @ (projections / damped)
-    if wide:
-        moments = (moments.conj() @ matrix).conj()
-    return Solution(moments, regularisation, float((powers / damped).sum())), float(np.sqrt(damped[-1] / damped[0]))
-
-
-def solve_iteratively(
+def choose_damping(
     operator: Operator,
     values: Complex,
-    regularisation: float | None,
+    given: float | None,
     least: float,
     steps: int,
     prior: Real | float = 1.0,
     caution: float = 1.0,
-) -> Solution:
-    """By conjugate gradients, in at most `steps` steps. `prior` is the variance expected of each moment.
+) -> Damping:
+    """r is the `given` one, or else the likeliest of `least` and above, times `caution`.
 
-    A chosen r is at least `least`, and is then multiplied by `caution`.
-    Lanczos quadrature gives the likelihood for every r at once: one run from the data, and one from fixed random
-    phases, which samples the spectrum of A A^H.
+    `prior` is the variance expected of each moment. Lanczos quadrature gives the likelihood for every r at once, in
+    at most `steps` steps: one run from the data, and one from fixed random phases, which samples the spectrum of A A^H.
     """
-
-    def gram(readings: Complex) -> Complex:
-        return operator.forward(prior * operator.adjoint(readings))
-
-    phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(values)))
-    runs = zip(_quadratures(gram, values), _quadratures(gram, phases), strict=False)
-    for check, (data, spectrum) in enumerate(islice(runs, max(1, steps // _STEPS_PER_CHECK)), 1):
-        taken = check * _STEPS_PER_CHECK
-        chosen = regularisation or caution * _likeliest(data, spectrum, max(least, 0.1 / taken))
-        if chosen * taken > 2:  # conjugate gradients need about 1 / r steps
+    gram = _gram(operator, prior)
+    runs = zip(_quadratures(gram, values), _quadratures(gram, _random_phases(len(values))), strict=False)
+    for taken in range(_STEPS_PER_CHECK, steps + 1, _STEPS_PER_CHECK):
+        data, spectrum = next(runs)
+        chosen = given or caution * _likeliest(data, spectrum, max(least, 0.1 / taken))
+        if chosen * taken > 2:  # it takes about 1 / r steps to resolve the spectrum down to r
             break
     powers, counts = spectrum
-    damping = chosen**2 * powers.max()
-    dual = _minimum_residual(gram, values, damping, steps)
-    return Solution(prior * operator.adjoint(dual), chosen, float(counts @ (powers / (powers + damping))))
+    weight = float(chosen**2 * powers.max())
+    return Damping(chosen, weight, float(counts @ (powers / (powers + weight))))
+
+
+def solve_iteratively(
+    operator: Operator, values: Complex, damping: Damping, steps: int, prior: Real | float = 1.0
+) -> Complex:
+    """The moments, in at most `steps` products with A and with A^H."""
+    return prior * operator.adjoint(_minimum_residual(_gram(operator, prior), values, damping.weight, steps))
+
+
+def solve_dense(matrix: Complex, values: Complex, damping: Damping) -> tuple[Complex, float]:
+    """The exact moments, and the condition number of the regularised problem."""
+    wide = matrix.shape[0] <= matrix.shape[1]
+    gram = linalg.blas.zherk(1.0, matrix, trans=0 if wide else 2, lower=1)
+    largest = damping.weight / damping.regularisation**2
+    weight = max(damping.weight, _ROUNDING * largest)
+    gram[np.diag_indices_from(gram)] += weight
+    factor = linalg.cho_factor(gram, lower=True, overwrite_a=True)
+
+    def solve(right: Complex) -> Complex:
+        return linalg.cho_solve(factor, right, check_finite=False)
+
+    moments = (solve(values).conj() @ matrix).conj() if wide else solve((values.conj() @ matrix).conj())
+    inverse_powers, _ = next(_quadratures(solve, _random_phases(len(gram))))
+    return moments, float(np.sqrt((largest + weight) * inverse_powers.max()))
+
+
+def _gram(operator: Operator, prior: Real | float) -> Callable[[Complex], Complex]:
+    return lambda readings: operator.forward(prior * operator.adjoint(readings))
+
+
+def _random_phases(count: int) -> Complex:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random(count))
 
 
 def _minimum_residual(gram: Callable[[Complex], Complex], values: Complex, damping: float, steps: int) -> Complex:

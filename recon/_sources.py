@@ -11,8 +11,8 @@ from recon._types import Complex, Indices, Mask, Real, Source
 
 _BLUR_CELLS = 0.6
 _FLOOR = 0.01  # of the peak current; weaker cells belong to no radiator
-_SHALLOW_DIP = 0.7  # two peaks are one radiator if the current between them stays above this share of the lower
-_SHARED_CHARGE = 0.25  # or if their charges correlate this well
+_SHALLOW_DIP = 0.62  # two peaks are one radiator if the current between them stays above this share of the lower
+_SHARED_CHARGE = 0.17  # or if their charges correlate this well
 _LEFTOVER_CHARGE = 0.4  # or if together they leave only this share of the squared charge that they have apart
 _CHARGE_BLUR_WAVELENGTHS = 0.07
 _SIGNIFICANCE = 30.0  # a radiator's field, summed over the scan, in units of one reading's noise power
@@ -40,6 +40,7 @@ def find_sources(scan: Scan, survey: Survey) -> tuple[Source, ...]:
     return tuple(
         Source(x_m, y_m, scan.source_z_m, float(20 * np.log10(strength / found[0][0])), phase_deg)
         for strength, x_m, y_m, phase_deg in found
+        if strength >= found[0][0] * 10 ** (-_DYNAMIC_RANGE_DB / 20)
     )
 
 

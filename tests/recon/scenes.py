@@ -111,7 +111,7 @@ def _scenes():
         "three angles": antennas(2e9, mixed, paper, "Ex Ey", 20),
         "three angles, H": antennas(2e9, mixed, paper, "Hx Hy", 20),
         "short and long": antennas(2e9, [dipole(-0.4, 0, 90, 0.3, 4), dipole(0.4, 0.1, 90, 0.7, 3)], paper, "Ey", 25),
-        "one 15 dB down": antennas(2e9, [dipole(-0.4, 0.5), dipole(0.43, -0.4, volts=0.18)], paper, "Ey", 30),
+        "one 19 dB down": antennas(2e9, [dipole(-0.4, 0.5), dipole(0.43, -0.4, volts=0.18)], paper, "Ey", 30),
         "near the edge": antennas(2e9, [dipole(0.92, 0.7), dipole(-0.2, 0)], paper, "Ey", 20),
         "off centre, raised": antennas(
             2e9,
@@ -143,7 +143,9 @@ def _scenes():
         "magnetic dipoles": Scene(3e8, chips, plane(25, 2 * MM, 2 * MM), "Hx Hy", 35),
         "electric dipoles": Scene(3e7, stubs, plane(13, 5 * MM, 5 * MM), "Ex Ey Ez", 35),
         "traces": Scene(1e8, traces, plane(21, 3 * MM, 5 * MM), "Hx Hy", 30, over_ground),
-        "traces, sources on ground": Scene(1e8, traces, plane(21, 3 * MM, 5 * MM), "Hx Hy", 30, Options(ground_z_m=0.0)),
+        "traces, sources on ground": Scene(
+            1e8, traces, plane(21, 3 * MM, 5 * MM), "Hx Hy", 30, Options(ground_z_m=0.0)
+        ),
     }
 
 
