@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from recon._impedance import Segments, segment_impedances
 from recon._kernels import dot, wavenumber
 from recon._model import SourceModel
-from recon._types import Elements, Kind, Mask, Real, ReconstructionError
+from recon._types import Elements, Indices, Kind, Mask, Real, ReconstructionError
 
 _SAME_POINT_M = 1e-8
 _SEGMENTS_PER_WAVELENGTH = 40
@@ -33,6 +33,7 @@ class Wire:
     radius_m: float
     feed_m: ArrayLike | None = None  # the generator sits at the nearest place on the wire; None has no generator
     volts: complex = 1  # peak; drives current in the direction of the path
+    loads: Sequence[tuple[ArrayLike, complex]] = ()  # places, taken like the feed's, and ohms in series there
 
 
 def solve_wires(wires: Sequence[Wire], frequency_hz: float, ground_z_m: float | None = None) -> SourceModel:
@@ -62,11 +63,15 @@ def solve_wires(wires: Sequence[Wire], frequency_hz: float, ground_z_m: float | 
     basis = _continuous_currents(tips, ground_z_m)
     live: Mask = np.asarray(abs(basis).sum(axis=1)).ravel() > 0
     volts = np.zeros(len(tips), dtype=np.complex128)
+    between_tips = segment_impedances(segments, segments, k, ground_z_m)
     for index, wire in enumerate(wires):
+        places = np.flatnonzero(live & (np.repeat(owners, 2) == index))
         if wire.feed_m is not None:
-            places = np.flatnonzero(live & (np.repeat(owners, 2) == index))
-            volts[places[np.argmin(np.linalg.norm(tips[places] - np.asarray(wire.feed_m), axis=1))]] = wire.volts
-    impedances = basis.T @ (basis.T @ segment_impedances(segments, segments, k, ground_z_m)).T
+            volts[_nearest(tips, places, wire.feed_m)] = wire.volts
+        for at_m, ohms in wire.loads:
+            tip = _nearest(tips, places, at_m)
+            between_tips[tip, tip] += ohms
+    impedances = basis.T @ (basis.T @ between_tips).T
     currents = basis @ np.linalg.solve((impedances + impedances.T) / 2, basis.T @ volts)
     # A current that peaks at a segment's end is a falling one turned round.
     signs = np.tile([1.0, -1.0], len(owners))
@@ -77,6 +82,10 @@ def solve_wires(wires: Sequence[Wire], frequency_hz: float, ground_z_m: float | 
         np.full(len(tips), Kind.HALF_SINUSOID, dtype=np.uint8),
     )
     return SourceModel(frequency_hz, elements, currents * signs, ground_z_m)
+
+
+def _nearest(tips_m: Real, places: Indices, at_m: ArrayLike) -> int:
+    return int(places[np.argmin(np.linalg.norm(tips_m[places] - np.asarray(at_m), axis=1))])
 
 
 def _checked_path(wire: Wire, number: int, k: float, ground_z_m: float | None) -> Real:

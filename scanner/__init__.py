@@ -10,13 +10,16 @@ _HOMES = {
     "_acquire.session": ("preview", "resume", "run"),
     "_bench.check": ("Finding", "check_bench"),
     "_bench.serve": ("ServedBench", "simulate"),
+    "_boards": ("read_board",),
+    "_spectrum": ("subtract_background",),
+    "_faces": ("combine_faces",),
     "_errors": ("InputError", "NfscanError", "RunError"),
     "_examples": ("init",),
     "_exchange": ("predict", "save"),
     "_pictures.plot": ("plot",),
     "_plan.preview": ("Preview",),
     "_result": ("Result", "reconstruct"),
-    "_scan": ("RawReadings", "Scan"),
+    "_scan": ("PairReadings", "RawReadings", "Scan"),
     "_storage.result_file": ("open_result",),
     "_storage.store": ("open_scan",),
 }
@@ -25,6 +28,7 @@ __all__ = [
     "Finding",
     "InputError",
     "NfscanError",
+    "PairReadings",
     "Preview",
     "RawReadings",
     "Result",
@@ -33,30 +37,36 @@ __all__ = [
     "ServedBench",
     "__version__",
     "check_bench",
+    "combine_faces",
     "init",
     "open_result",
     "open_scan",
     "plot",
     "predict",
     "preview",
+    "read_board",
     "reconstruct",
     "resume",
     "run",
     "save",
     "simulate",
+    "subtract_background",
 ]
 
 if _TYPE_CHECKING:
     from scanner._acquire.session import preview, resume, run
     from scanner._bench.check import Finding, check_bench
     from scanner._bench.serve import ServedBench, simulate
+    from scanner._boards import read_board
     from scanner._errors import InputError, NfscanError, RunError
     from scanner._examples import init
     from scanner._exchange import predict, save
+    from scanner._faces import combine_faces
     from scanner._pictures.plot import plot
     from scanner._plan.preview import Preview
     from scanner._result import Result, reconstruct
-    from scanner._scan import RawReadings, Scan
+    from scanner._scan import PairReadings, RawReadings, Scan
+    from scanner._spectrum import subtract_background
     from scanner._storage.result_file import open_result
     from scanner._storage.store import open_scan
 else:

@@ -11,7 +11,7 @@ from scanner._scan import Scan
 from scanner._storage.journal import journal_path
 from scanner._storage.result_file import write_result_file
 from scanner._storage.scan_file import write_scan_file
-from scanner._tables.fields import read_places, write_field_table, write_rows
+from scanner._tables.fields import read_places, value_columns, write_field_table, write_rows
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 TABLE_SUFFIXES = (".csv",)
@@ -38,19 +38,23 @@ def save(data: Scan | Result, out: PathLike, *, force: bool = False) -> None:
 
 
 def predict(result: Result, at: PathLike, out: PathLike, *, force: bool = False) -> list[str]:
-    """Write the rows of the field table `at`, in their order, with the model's values. Returns cautions."""
+    """Write the rows of the field table `at`, in their order, with the model's values. Returns cautions.
+
+    For a modulated source or a scan without phase, the values are magnitudes.
+    """
     check_target(Path(out), TABLE_SUFFIXES, force, (Path(at),))
     places = read_places(Path(at))
-    values = np.empty(len(places.points_m), dtype=complex)
+    model = result.field if result.has_phase else result.magnitude
+    values = np.empty(len(places.points_m), dtype=complex if result.has_phase else float)
     for frequency_hz in np.unique(places.frequencies_hz):
         at_frequency = places.frequencies_hz == frequency_hz
         for component in np.unique(places.components[at_frequency]):
             rows = at_frequency & (places.components == component)
             try:
-                values[rows] = result.field(frequency_hz, places.points_m[rows], str(component))
+                values[rows] = model(frequency_hz, places.points_m[rows], str(component))
             except InputError as error:
                 raise InputError(f"Cannot predict the rows of {at}: {error}") from None
-    write_rows(Path(out), places, values)
+    write_rows(Path(out), places, value_columns(values))
     cautions = []
     if closer := np.count_nonzero(places.points_m[:, 2] < result.scan.points_m[:, 2].min() - 1e-6):
         cautions.append(f"{closer} rows lie lower than the scan, where the model is far less certain than above it.")

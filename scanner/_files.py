@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,6 +18,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Outside comments: a run of high bytes, or UTF-8 beside a stray byte.
+_NOT_WESTERN = re.compile(rb"^[^#\n]*?(?:[\x80-\xff]{3}|[\xc2-\xdf][\x80-\xbf]|[\x81-\x90][\x40-\xff])", re.MULTILINE)
 
 
 def require_file(path: Path) -> None:
@@ -26,8 +29,11 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path} does not exist. Check the name and the folder.")
 
 
-def read_text(path: Path, limit_bytes: int) -> str:
-    """The file's text with \\n line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+def read_text(path: Path, limit_bytes: int, *, names_matter: bool = False) -> str:
+    """The file's text with \\n line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page.
+
+    Keys and numbers are ASCII in every code page. Where names matter too, only a Western page is recognised.
+    """
     require_file(path)
     too_large = InputError(f"{path} is over the limit of {limit_bytes >> 20} MB for this kind of file. Split it.")
     try:
@@ -39,13 +45,21 @@ def read_text(path: Path, limit_bytes: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}. Close it elsewhere, or check its rights.") from None
     if len(data) > limit_bytes:
         raise too_large
-    text = _decode(data).lstrip("\ufeff").rstrip("\x1a")
+    text = _decode(data)
+    if text is None:
+        if names_matter and (foreign := _NOT_WESTERN.search(data)):
+            line = data.count(b"\n", 0, foreign.end()) + 1
+            raise InputError(
+                f"{path}, line {line}: The file is not Unicode, and its code page is unknown. Save it as UTF-8."
+            )
+        text = data.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{path} is not a text file. Unpack an archive first; from a spreadsheet, save as CSV.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
@@ -56,8 +70,7 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so the guess touches only names and comments.
-        return data.decode("cp1252", errors="replace")
+        return None
 
 
 def check_output(path: Path, force: bool, inputs: tuple[Path, ...] = ()) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scanner._scan import MISSING, Scan, cautions
+from scanner._scan import MISSING, Scan, cautions, measured
 from scanner._units import hertz_list, millimetres
 
 
@@ -18,6 +18,11 @@ def facts_of(scan: Scan) -> dict[str, Any]:
         "complete": scan.complete,
         "done": scan.done,
         "total": scan.total,
+        **(
+            {"captures": scan.done * scan.record.get("captures_per_point", 1), "references": _references(scan)}
+            if scan.pairs
+            else {}
+        ),
         "flagged": int(np.count_nonzero((scan.flags != 0) & (scan.flags != MISSING))),
         "frequencies_hz": scan.frequencies_hz.tolist(),
         "components": np.unique(scan.components).tolist(),
@@ -33,11 +38,24 @@ def facts_of(scan: Scan) -> dict[str, Any]:
     }
 
 
+def _references(scan: Scan) -> int:
+    assert scan.pairs
+    done = measured(scan)
+    return len(
+        {
+            (*at_m, name)
+            for at_m, name in zip(scan.pairs.ref_points_m[done].tolist(), scan.pairs.ref_components[done], strict=True)
+        }
+    )
+
+
 def facts_text(facts: Mapping[str, Any]) -> str:
     spans = (" to ".join(dict.fromkeys(map(millimetres, facts[f"{axis}_m"]))) for axis in "xyz")
     lines = {
         "Name": facts["name"] + (" (simulated bench)" if facts["simulated"] else ""),
         "State": f"{'complete' if facts['complete'] else 'INCOMPLETE'}, {facts['done']} of {facts['total']} points",
+        "Captures": "captures" in facts
+        and f"{facts['captures']}, against {facts['references']} places of the reference",
         "Frequencies": hertz_list(facts["frequencies_hz"]),
         "Components": ", ".join(facts["components"]),
         "Extent": ", ".join(f"{axis} {span}" for axis, span in zip("xyz", spans, strict=True)),

@@ -10,8 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 import recon
 from scanner._components import COMPONENTS, to_probes
 from scanner._errors import InputError, RunError
-from scanner._scan import Scan, frequency_index
+from scanner._scan import Scan, at_columns, frequency_index
+from scanner._spectrum import default_frequencies_hz
 from scanner._units import hertz
+
+_COUNTS = ("rank", "modes", "elements")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,8 +28,16 @@ class Result:
     def at(self, frequency_hz: float) -> recon.Reconstruction:
         return self.reconstructions[frequency_index(self.scan.frequencies_hz, frequency_hz)]
 
+    @property
+    def has_phase(self) -> bool:
+        """False for a scan of magnitudes, and for a modulated source, whose modes add in power."""
+        return self.scan.has_phase and all(found.model.weights.ndim == 1 for found in self.reconstructions)
+
     def field(self, frequency_hz: float, points_m: ArrayLike, component: str) -> NDArray[np.complex128]:
-        """One component of the model's field, such as "Ey", at points of shape (n, 3)."""
+        """One component of the model's field, such as "Ey", at points of shape (n, 3).
+
+        It has shape (n,), or (n, modes) for a modulated source.
+        """
         points = np.atleast_2d(np.asarray(points_m, dtype=float))
         if points.shape[1:] != (3,) or not np.isfinite(points).all():
             raise InputError("The points must be finite, in an array of shape (n, 3).")
@@ -36,6 +47,11 @@ class Result:
             return self.at(frequency_hz).model.field(to_probes(points, np.full(len(points), component)))
         except recon.ReconstructionError as error:
             raise InputError(str(error)) from None
+
+    def magnitude(self, frequency_hz: float, points_m: ArrayLike, component: str) -> NDArray[np.float64]:
+        """The amplitude of `field`; for a modulated source, its root mean square over time."""
+        field = self.field(frequency_hz, points_m, component)
+        return np.linalg.norm(field.reshape(len(field), -1), axis=1)
 
     def summary(self) -> dict[str, Any]:
         """What `nfscan reconstruct --json` prints."""
@@ -49,7 +65,8 @@ class Result:
                     "method": found.method,
                     "choice": found.choice,
                     "residual": found.residual,
-                    **found.figures,
+                    **{name: round(value) if name in _COUNTS else value for name, value in found.figures.items()},
+                    **found.details,
                     "sources": [
                         {key: value for key, value in asdict(source).items() if value is not None}
                         for source in found.sources
@@ -67,37 +84,31 @@ def reconstruct(
     options: recon.Options | None = None,
     *,
     frequencies_hz: Iterable[float] | None = None,
+    board: recon.Board | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Result:
     """Find the sources at every frequency of the scan, or at those given. Flagged readings are left out.
 
+    Of a whole spectrum without phase, only the strongest lines are taken. `board` is for the method traces.
     `progress(done, total)` is called after each frequency.
     """
     if method not in recon.METHODS:
         raise InputError(f"{method!r} is not a method. Choose from {', '.join(recon.METHODS)}.")
-    if not scan.has_phase:
-        raise InputError(
-            "The scan has magnitudes only, and every method of this version needs phase. "
-            "Measure with a reference probe, or give a table with the columns real and imag."
-        )
     if not scan.done:
         raise InputError("The scan has no readings yet. Go on with nfscan resume.")
-    wanted_hz = scan.frequencies_hz if frequencies_hz is None else frequencies_hz
+    wanted_hz = default_frequencies_hz(scan) if frequencies_hz is None else frequencies_hz
     columns = sorted({frequency_index(scan.frequencies_hz, frequency_hz) for frequency_hz in wanted_hz})
     if not columns:
         raise InputError("No frequency was chosen. Give at least one, or leave the choice out.")
     options = options or recon.Options()
-    used = replace(
-        scan,
-        frequencies_hz=scan.frequencies_hz[columns],
-        field=scan.field[:, columns],
-        flags=scan.flags[:, columns],
-        raw=None,
-    )
+    if options.source_box_m is None and (box_m := scan.record.get("box_m")):
+        options = replace(options, source_box_m=tuple(map(tuple, box_m)))  # type: ignore[arg-type]
+    used = at_columns(scan, columns)
     found = []
     for frequency_hz in used.frequencies_hz:
         try:
-            found.append(recon.reconstruct(used.samples(frequency_hz), method, options))
+            samples = used.pair_samples(frequency_hz) if used.pairs else used.samples(frequency_hz)
+            found.append(recon.reconstruct(samples, method, options, board=board))
         except recon.ReconstructionError as error:
             raise InputError(f"Cannot reconstruct {scan.name} at {hertz(frequency_hz)}: {error}") from None
         except MemoryError:

@@ -19,7 +19,7 @@ class Dimension:
 
 LENGTH = Dimension("length", "5 mm", {"m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "in": 0.0254, "mil": 25.4e-6})
 FREQUENCY = Dimension("frequency", "2.45 GHz", {"hz": 1, "khz": 1e3, "mhz": 1e6, "ghz": 1e9})
-TIME = Dimension("time", "50 ms", {"s": 1, "ms": 1e-3, "us": 1e-6, "min": 60, "h": 3600})
+TIME = Dimension("time", "50 ms", {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60, "h": 3600})
 ANGLE = Dimension("angle", "90 deg", {"deg": math.pi / 180, "rad": 1})
 SPEED = Dimension("speed", "20 mm/s", {"m/s": 1, "cm/s": 1e-2, "mm/s": 1e-3, "mm/min": 1e-3 / 60})
 ACCELERATION = Dimension("acceleration", "200 mm/s2", {"m/s2": 1, "mm/s2": 1e-3})

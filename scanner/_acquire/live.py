@@ -10,17 +10,15 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Self
 
-import recon
 from scanner._acquire.events import Event, Events
+from scanner._acquire.record import reconstruct_as_the_job_says
 from scanner._errors import NfscanError
-from scanner._result import reconstruct
-from scanner._scan import strongest_frequency_hz
-from scanner._settings.job import Reconstruct
-from scanner._storage.store import open_scan
+from scanner._files import remove_leftovers
+from scanner._storage.result_file import write_result_file
+from scanner._storage.store import Companions, open_scan
 
 _MOST_UPDATES = 20
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -29,10 +27,10 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class LiveReconstruction:
     """Watches for points and emits `reconstruction` events. While one is being computed, further points pile up."""
 
-    def __init__(self, scan_path: Path, settings: Reconstruct, events: Events) -> None:
+    def __init__(self, scan_path: Path, events: Events) -> None:
         self._events, self._due, self._leaving = events, threading.Event(), False
-        request = [str(scan_path.absolute()), settings.method, asdict(settings.options()), settings.frequencies_hz]
-        self._command = [sys.executable, "-P", "-m", __name__, json.dumps(request)]
+        self._scan_path = scan_path
+        self._command = [sys.executable, "-P", "-m", __name__, str(scan_path)]
         self._worker: subprocess.Popen[str] | None = None
         self._thread = threading.Thread(target=self._relay, name="nfscan-live", daemon=True)
 
@@ -57,6 +55,7 @@ class LiveReconstruction:
             with suppress(OSError), self._worker:
                 self._worker.kill()
                 self._thread.join()
+            discard_live_result(self._scan_path)
 
     def _watch(self, event: Event) -> None:
         if event["event"] == "point" and event["done"] % max(1, event["total"] // _MOST_UPDATES) == 0:
@@ -76,19 +75,29 @@ class LiveReconstruction:
             self._events.notice("The live reconstruction ended early. The scan goes on.")
 
 
-def _serve(path: str, method: str, options: dict[str, object], wanted_hz: list[float] | None) -> None:
+def discard_live_result(scan_path: Path) -> None:
+    live = Companions(scan_path).live
+    remove_leftovers(live)
+    with suppress(OSError):
+        live.unlink()
+
+
+def _serve(scan_path: Path) -> None:
     if hasattr(os, "nice"):
         os.nice(10)
+    parent, live = os.getppid(), Companions(scan_path).live
     for _ in sys.stdin:
         update = None
         # The first rows of a scan are often too few for a reconstruction.
         with suppress(NfscanError):
-            scan = open_scan(path)
-            frequency_hz = strongest_frequency_hz(scan, wanted_hz)
-            result = reconstruct(scan, method, recon.Options(**options), frequencies_hz=[frequency_hz])  # type: ignore[arg-type]
-            update = {"done": scan.done, "total": scan.total, **result.summary()}
+            scan = open_scan(scan_path)
+            result = reconstruct_as_the_job_says(scan, only_the_strongest=True)
+            if os.getppid() != parent:  # the scan was killed, and may have been finished since
+                return
+            write_result_file(live, result)
+            update = {"done": scan.done, "total": scan.total, "path": str(live), **result.summary()}
         print(json.dumps(update), flush=True)
 
 
 if __name__ == "__main__":
-    _serve(*json.loads(sys.argv[1]))
+    _serve(Path(sys.argv[1]))

@@ -2,17 +2,17 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import drivers
 from scanner._acquire.events import Events
+from scanner._acquire.readers import Reader
 from scanner._bench.gantry import Gantry
-from scanner._plan.steps import ByHand, Itinerary, Move, Step, Turn
+from scanner._plan.itinerary import Itinerary
+from scanner._plan.steps import ByHand, Move, Step, Turn
 from scanner._plan.workspace import Points
-from scanner._settings.job import Measure
+from scanner._readings import Entry
 from scanner._storage.journal import Journal
 
 _NAP_S = 0.2
@@ -20,66 +20,46 @@ _NAP_S = 0.2
 
 @dataclass(frozen=True)
 class Loop:
-    gantry: Gantry
-    receiver: drivers.Receiver
+    gantries: Mapping[str, Gantry]
+    reader: Reader
+    settle_s: float
     operator: Callable[[ByHand], None]
     sleep: Callable[[float], None]
     cancel: threading.Event
     events: Events
+    _reached_m: dict[str, Points] = field(default_factory=dict)
 
-    def run(
-        self, itinerary: Itinerary, approach: list[Step], todo: Sequence[int], measure: Measure, journal: Journal
-    ) -> None:
-        total = len(itinerary.plan.points_m)
+    def run(self, itinerary: Itinerary, first_steps: list[Step], todo: Sequence[int], journal: Journal) -> None:
+        total, reference_moves = len(itinerary.plan.points_m), itinerary.plan.reference_moves()
         for count, index in enumerate(todo):
-            reached_m = self._follow(itinerary.between(todo[count - 1], index) if count else approach)
-            self._settle(measure.settle_s)
-            reading = self._read(measure.averages)
-            journal.commit(index, time.time(), reached_m, reading)
+            steps = itinerary.between(todo[count - 1], index) if count else first_steps
+            entry = self.read_after(steps, index, bool(reference_moves[index]))
+            journal.commit(index, time.time(), self._reached_m, entry)
             self.events.emit("point", done=total - len(todo) + count + 1, total=total)
-        self._follow(itinerary.retreat(todo[-1]))
 
-    def _follow(self, steps: list[Step]) -> Points:
-        """Returns the position read back after the last move."""
-        reached_m = np.full(3, np.nan)
+    def read_after(self, steps: Sequence[Step], point: int, new_reference: bool) -> Entry:
+        self.follow(steps)
+        self._settle()
+        return self.reader.read(point, new_reference, self._stop_if_asked)
+
+    def follow(self, steps: Sequence[Step]) -> None:
         for step in steps:
             self._stop_if_asked()
-            match step:
-                case Move():
-                    reached_m = self.gantry.move_to(step.to_m)
-                case Turn():
-                    self.gantry.turn_to(step.to_rad)
-                case ByHand():
-                    self.events.emit("prompt", message=step.request)
-                    self.operator(step)
-        return reached_m
+            if isinstance(step, Move):
+                self._reached_m[step.arm] = self.gantries[step.arm].move_to(step.to_m)
+            elif isinstance(step, Turn):
+                self.gantries[step.arm].turn_to(step.to_rad)
+            else:
+                self.events.emit("prompt", message=step.request)
+                self.operator(step)
 
-    def _settle(self, time_s: float) -> None:
-        while time_s > 0:
+    def _settle(self) -> None:
+        left_s = self.settle_s
+        while left_s > 0:
             self._stop_if_asked()
-            self.sleep(min(time_s, _NAP_S))
-            time_s -= _NAP_S
-
-    def _read(self, averages: int) -> drivers.Reading:
-        readings = []
-        for _ in range(averages):
-            self._stop_if_asked()
-            readings.append(self.receiver.acquire())
-        return average(readings)
+            self.sleep(min(left_s, _NAP_S))
+            left_s -= _NAP_S
 
     def _stop_if_asked(self) -> None:
         if self.cancel.is_set():
             raise drivers.StoppedError("Stopped on request; the stage is at rest.")
-
-
-def average(readings: Sequence[drivers.Reading]) -> drivers.Reading:
-    """The mean of both channels, after turning each sweep so that its reference has the first one's phase.
-
-    A free-running source has another phase in every sweep, so a plain mean would tend to zero.
-    """
-    if len(readings) == 1:
-        return readings[0]
-    probe_v = np.array([reading.probe_v for reading in readings])
-    reference_v = np.array([reading.reference_v for reading in readings])
-    turn = np.exp(1j * (np.angle(reference_v[0]) - np.angle(reference_v)))
-    return drivers.Reading((probe_v * turn).mean(axis=0), (reference_v * turn).mean(axis=0))

@@ -9,24 +9,26 @@ import numpy as np
 
 import drivers
 from scanner._bench.gantry import Gantry
-from scanner._bench.wiring import Wiring, sweep_of, wired
+from scanner._bench.wiring import Wiring, sweep_of, window_of, wired
 from scanner._calibration import Calibration
 from scanner._errors import InputError
 from scanner._files import PathLike
 from scanner._plan.workspace import Workspace
-from scanner._settings.bench import Bench, parse_bench
-from scanner._settings.job import Measure
+from scanner._settings.bench import Side, Stage, parse_bench
+from scanner._settings.job import Coherence, Measure
 from scanner._settings.reader import Document
 from scanner._units import hertz, place
 
 _PEAK_VOLTS_AT_0_DBM = 0.1**0.5
+_TRIAL_BANDWIDTH_HZ = 10e6
+_BROADBAND_HZ = 0.5e6  # the rms width from which a signal shows a delay
 
 
 @dataclass(frozen=True)
 class Finding:
     """One thing that `check_bench` saw."""
 
-    part: str  # "probe", "receiver" or "stage"
+    part: str  # "probe", "receiver", "stage" or "reference.stage"
     status: Literal["ok", "warning", "mistake", "failed"]  # a mistake lies in a file, a failure in an instrument
     message: str
 
@@ -48,17 +50,21 @@ def check_bench(bench: PathLike, *, frequency_hz: float | None = None) -> list[F
         else:
             findings.append(Finding("probe", "ok", f"Calibrated {settings.probe.field} probe."))
     with wired(settings, calibration) as wiring:
-        for part, trial in (("receiver", _try_receiver(wiring, frequency_hz)), ("stage", _try_stage(wiring))):
+        trials = {"receiver": (_try_digitizer if settings.receiver.captures else _try_receiver)(wiring, frequency_hz)}
+        trials |= {side.key: _try_stage(wiring, arm) for arm, side in settings.sides.items()}
+        for part, trial in trials.items():
             try:
                 for finding in trial:
                     findings.append(finding)
             except drivers.DriverError as error:
                 findings.append(Finding(part, "failed", str(error)))
+            except InputError as error:
+                findings.append(Finding(part, "mistake", str(error)))
     return findings
 
 
-def stage_cautions(bench: Bench, workspace: Workspace) -> list[str]:
-    if bench.stage.home and any(not bench.stage.z or box.top_m == np.inf for box in workspace.boxes):
+def homing_cautions(stage: Stage, workspace: Workspace) -> list[str]:
+    if stage.home and not stage.safe_to_home and any(not stage.z or box.top_m == np.inf for box in workspace.boxes):
         return ["Homing runs along the controller's own path, which cannot avoid keep-outs. Keep that way clear."]
     return []
 
@@ -69,42 +75,94 @@ def _described(part: str, description: drivers.Description) -> Iterator[Finding]
 
 
 def _try_receiver(wiring: Wiring, frequency_hz: float | None) -> Iterator[Finding]:
-    with wiring.receiver() as receiver:
+    measure = Measure.model_construct(frequencies_hz=(frequency_hz,))
+    with wiring.receiver(measure) as receiver:
         yield from _described("receiver", receiver.describe())
         if frequency_hz is not None:
-            receiver.configure(sweep_of(wiring.bench, Measure.model_construct(frequencies_hz=(frequency_hz,))))
+            receiver.configure(sweep_of(wiring.bench, measure))
             reading = receiver.acquire()
-            volts = np.abs([reading.probe_v[0], reading.reference_v[0]])
-            probe_dbm, reference_dbm = 20 * np.log10(np.maximum(volts, 1e-15) / _PEAK_VOLTS_AT_0_DBM)
-            levels = f"probe {probe_dbm:.1f} dBm, reference {reference_dbm:.1f} dBm"
-            yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {levels}.")
+            levels = _levels(abs(reading.probe_v[0]), abs(reading.reference_v[0]))
+            shown = levels if wiring.bench.receiver.has_phase else levels.partition(",")[0]
+            yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {shown}.")
 
 
-def _try_stage(wiring: Wiring) -> Iterator[Finding]:
-    workspace = Workspace.of(wiring.bench)
-    with wiring.gantry() as gantry:
+def _try_digitizer(wiring: Wiring, frequency_hz: float | None) -> Iterator[Finding]:
+    with wiring.digitizer() as digitizer:
+        yield from _described("receiver", digitizer.describe())
+        if isinstance(digitizer, drivers.CrossDomainAnalyzer):
+            trials = digitizer.try_profile()
+            failures = [trial for trial in trials if trial.problem]
+            for trial in failures:
+                status = "confirmed" if trial.confirmed else "unconfirmed"
+                yield Finding("receiver", "failed", f"Profile entry {trial.key} ({status}): {trial.problem}")
+            if failures:
+                return
+            yield Finding("receiver", "ok", f"It takes all {len(trials)} entries of the profile.")
+        if frequency_hz is not None:
+            record = Coherence.model_construct(bandwidth_hz=min(_TRIAL_BANDWIDTH_HZ, frequency_hz / 4))
+            digitizer.configure(
+                window_of(wiring.bench, Measure.model_construct(frequencies_hz=(frequency_hz,)), record)
+            )
+            yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {_comparison(digitizer.capture())}.")
+
+
+def _levels(probe_v: float, reference_v: float) -> str:
+    probe_dbm, reference_dbm = 20 * np.log10(np.maximum([probe_v, reference_v], 1e-15) / _PEAK_VOLTS_AT_0_DBM)
+    return f"probe {probe_dbm:.1f} dBm, reference {reference_dbm:.1f} dBm"
+
+
+def _comparison(capture: drivers.Capture) -> str:
+    """With both channels fed from one splitter, these are the gain, phase and delay for [reference]."""
+    count = len(capture.probe_v)
+    probe, reference = (
+        np.fft.fft(volts.astype(complex) * np.hanning(count)) for volts in (capture.probe_v, capture.reference_v)
+    )
+    cross, offsets_hz = probe * reference.conj(), np.fft.fftfreq(count, 1 / capture.sample_rate_hz)
+    levels = _levels(*(float(np.linalg.norm(volts)) / count**0.5 for volts in (capture.probe_v, capture.reference_v)))
+    if not cross.any():
+        return levels
+    weights = np.abs(cross) ** 2
+    width_hz = np.sqrt(np.average((offsets_hz - np.average(offsets_hz, weights=weights)) ** 2, weights=weights))
+    delay = ""
+    if width_hz > _BROADBAND_HZ:
+        delay_s = np.polyfit(offsets_hz, np.angle(cross * cross.sum().conj()), 1, w=np.abs(cross))[0] / (2 * np.pi)
+        cross, delay = cross * np.exp(-2j * np.pi * offsets_hz * delay_s), f", delay {delay_s * 1e9:.1f} ns"
+    norms = np.linalg.norm(probe), np.linalg.norm(reference)
+    return (
+        f"{levels}; coherence {abs(cross.sum()) / np.prod(norms):.3f}, "
+        f"gain {20 * np.log10(norms[0] / norms[1]):.2f} dB, "
+        f"phase {np.angle(cross.sum(), deg=True):.1f} deg{delay}"
+    )
+
+
+def _try_stage(wiring: Wiring, arm: str) -> Iterator[Finding]:
+    side = wiring.bench.sides[arm]
+    workspace = Workspace.of(side, wiring.bench.keep_out)
+    with wiring.gantry(arm) as gantry:
         description = gantry.stage.describe()
-        yield from _described("stage", description)
-        yield from (Finding("stage", "warning", caution) for caution in stage_cautions(wiring.bench, workspace))
+        yield from _described(side.key, description)
+        yield from (Finding(side.key, "warning", caution) for caution in homing_cautions(side.stage, workspace))
         try:
             gantry.require_travel(np.array([workspace.low_m, workspace.high_m]))
         except InputError as error:
-            yield Finding("stage", "warning", f"The limits reach further than the controller. {error}")
-        if wiring.bench.stage.home and description.settings.get("homing") is False:
-            problem = "The controller has homing switched off. Enable it there, or set home = false under [stage]."
-            yield Finding("stage", "failed", problem)
-        yield _position(gantry, wiring.bench)
+            yield Finding(side.key, "warning", f"The limits reach further than the controller. {error}")
+        if side.stage.home and description.settings.get("homing") is False:
+            problem = (
+                f"The controller has homing switched off. Enable it there, or set home = false under [{side.key}]."
+            )
+            yield Finding(side.key, "failed", problem)
+        yield Finding(side.key, "ok", _position(gantry, side))
 
 
-def _position(gantry: Gantry, bench: Bench) -> Finding:
+def _position(gantry: Gantry, side: Side) -> str:
     try:
         machine = gantry.stage.position()
     except drivers.PositionLostError:
-        if not bench.stage.home:
+        if not side.stage.home:
             raise
-        return Finding("stage", "ok", "Not homed yet; a scan homes it first.")
+        return "Not homed yet; a scan homes it first."
     counts = " ".join(
-        f"{mount.axis}{machine[mount.axis] * mount.units_per_si:.3f}" for mount in bench.stage.mounts.values()
+        f"{mount.axis}{machine[mount.axis] * mount.units_per_si:.3f}" for mount in side.stage.mounts.values()
     )
     position_m = gantry.position_m()
-    return Finding("stage", "ok", f"At machine {counts}, which is {place(position_m[np.isfinite(position_m)])}.")
+    return f"At machine {counts}, which is {place(position_m[np.isfinite(position_m)])}."

@@ -5,7 +5,7 @@ import numpy as np
 import drivers
 from scanner._errors import InputError
 from scanner._plan.workspace import Points
-from scanner._settings.bench import LinearAxis, Stage, TurnAxis
+from scanner._settings.bench import LinearAxis, Side, Stage, TurnAxis
 from scanner._units import millimetres
 
 _AT_ZERO_SI = 1e-6
@@ -25,8 +25,9 @@ def to_machine(mount: LinearAxis | TurnAxis, value_si: float) -> float:
 
 
 class Gantry:
-    def __init__(self, stage: drivers.Stage, settings: Stage) -> None:
-        self.stage, self._settings = stage, settings
+    def __init__(self, stage: drivers.Stage, side: Side) -> None:
+        settings = side.stage
+        self.stage, self._settings, self._key = stage, settings, side.key
         self._linear = [mount for mount in (settings.x, settings.y, settings.z) if mount]
 
     def position_m(self) -> Points:
@@ -62,7 +63,8 @@ class Gantry:
                         ("turn", f"{np.degrees(value):g} deg") if name == "angle" else (name, millimetres(value))
                     )
                     raise InputError(
-                        f"stage.{key}: {name} = {shown} is machine coordinate {machine * mount.units_per_si:g}, but "
+                        f"{self._key}.{key}: {name} = {shown} is machine coordinate "
+                        f"{machine * mount.units_per_si:g}, but "
                         f"the controller's {mount.axis} axis runs from {low * mount.units_per_si:g} to "
                         f"{high * mount.units_per_si:g}. Correct the origin and the limits in the bench file."
                     )

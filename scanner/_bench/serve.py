@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from scanner._bench.simulated import simulating
+from scanner._bench.simulated import ports_of, simulating
 from scanner._calibration import Calibration
 from scanner._files import PathLike
 from scanner._settings.bench import Bench, parse_bench
@@ -18,6 +18,7 @@ class ServedBench:
 
     receiver_resource: str  # for pyvisa
     stage_port: str  # for pyserial's serial_for_url
+    reference_stage_port: str | None
     bench_text: str  # a bench file that treats them as real
 
 
@@ -34,19 +35,25 @@ def simulate(
     with simulating(
         settings, calibration, 0.01, "y", receiver_port=receiver_port, stage_port=stage_port, pty=pty
     ) as served:
-        resource, port = served.receiver_resource, served.stage_url
+        resource, ports = served.receiver_resource, ports_of(settings, served)
         yield ServedBench(
-            receiver_resource=resource, stage_port=port, bench_text=_as_real(document, settings, resource, port)
+            receiver_resource=resource,
+            stage_port=ports["probe"],
+            reference_stage_port=ports.get("reference"),
+            bench_text=_as_real(document, settings, resource, ports),
         )
 
 
-def _as_real(document: Document, settings: Bench, resource: str, port: str) -> str:
+def _as_real(document: Document, settings: Bench, resource: str, ports: dict[str, str]) -> str:
     import tomli_w
 
     table = document.table()
     del table["simulation"]
     table["receiver"].update(resource=resource, backend="@py")
-    table["stage"].update(port=port)
+    table["stage"].update(port=ports["probe"])
+    if "reference" in ports:
+        table["reference"]["stage"].update(port=ports["reference"])
     # The copy may be saved in another folder.
-    table["probe"].update({key: value.as_posix() for key, value in settings.probe if isinstance(value, Path)})
+    for name, section in (("probe", settings.probe), ("receiver", settings.receiver)):
+        table[name].update({key: value.as_posix() for key, value in section if isinstance(value, Path)})
     return tomli_w.dumps(table)

@@ -4,6 +4,8 @@ import cmath
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,14 @@ import sim_backends
 from scanner._bench.gantry import to_machine
 from scanner._calibration import Calibration
 from scanner._errors import InputError
-from scanner._plan.steps import ANGLES_RAD, ByHand
+from scanner._plan.steps import ANGLES_RAD, Adjust, ByHand, Place, Switch
 from scanner._settings import simulation as settings
-from scanner._settings.bench import Bench, TurnAxis
+from scanner._settings.bench import Bench, Side, TurnAxis
 from scanner._settings.values import Point
 from scanner._storage.store import open_scan
 
 _SPARE_TRAVEL_UNITS = 2.0
+_INSTRUMENTS: dict[str, Any] = {"keysight-pna": "pna", "keysight-infiniivision": "infiniivision"}
 
 
 @contextmanager
@@ -27,6 +30,7 @@ def simulating(
     calibration: Calibration,
     height_m: float,
     orientation: str,
+    frequencies_hz: tuple[float, ...] = (),
     *,
     receiver_port: int = 0,
     stage_port: int = 0,
@@ -34,11 +38,13 @@ def simulating(
 ) -> Iterator[sim_backends.SimulatedBench]:
     simulation, probe = bench.simulation, bench.probe
     assert simulation is not None
+    stages = {name: _stage(side, simulation) for name, side in bench.sides.items()}
     with ExitStack() as stack:
         try:
             setup = sim_backends.BenchSetup(
                 device=_device(simulation),
-                stage=_stage(bench, simulation),
+                stage=stages["probe"],
+                reference_stage=stages.get("reference"),
                 probe=sim_backends.ProbeSetup(
                     magnetic=probe.field == "H",
                     length_m=probe.length_m,
@@ -47,7 +53,7 @@ def simulating(
                     angle_rad=ANGLES_RAD.get(probe.orientation or orientation, 0.0),
                     height_m=height_m if probe.height_m is None else probe.height_m,
                 ),
-                receiver=_receiver(bench, simulation),
+                receiver=_receiver(bench, simulation, frequencies_hz),
                 clock_rate=simulation.clock_rate,
                 seed=simulation.seed,
             )
@@ -58,12 +64,21 @@ def simulating(
         yield served
 
 
+def ports_of(bench: Bench, served: sim_backends.SimulatedBench) -> dict[str, str]:
+    return {name: served.stage_url if name == "probe" else served.reference_stage_url for name in bench.sides}
+
+
 def operator_of(served: sim_backends.SimulatedBench) -> Callable[[ByHand], None]:
     def operate(step: ByHand) -> None:
-        if step.orientation in ANGLES_RAD:
-            served.turn_probe(ANGLES_RAD[step.orientation])
-        if step.height_m is not None:
-            served.lift_probe(step.height_m)
+        if isinstance(step, Place):
+            served.place_reference(step.at_m.tolist(), [float(axis == step.orientation) for axis in "xyz"])
+        elif isinstance(step, Switch):
+            served.switch_device(step.on)
+        elif isinstance(step, Adjust):
+            if step.orientation in ANGLES_RAD:
+                (served.turn_probe if step.arm == "probe" else served.turn_reference)(ANGLES_RAD[step.orientation])
+            if step.height_m is not None:
+                (served.lift_probe if step.arm == "probe" else served.lift_reference)(step.height_m)
 
     return operate
 
@@ -74,13 +89,17 @@ def _volts_per_field(bench: Bench, calibration: Calibration) -> Callable[[float]
     return lambda frequency_hz: unstated / calibration.field_per_volt(frequency_hz)[0]
 
 
-def _receiver(bench: Bench, simulation: settings.Simulation) -> sim_backends.ReceiverSetup:
+def _receiver(
+    bench: Bench, simulation: settings.Simulation, frequencies_hz: tuple[float, ...]
+) -> sim_backends.ReceiverSetup:
     reference = None
     if simulation.reference_at_m:
         magnetic = np.array([bench.probe.field == "H"])
         reference = recon.Probes(
             np.array([simulation.reference_at_m]), np.array([simulation.reference_direction]), magnetic
         )
+    dialects = {"cross-domain": simulation.dialect, "spectrum-analyzer": f"{bench.receiver.dialect or 'keysight'}-sa"}
+    instrument: Any = (_INSTRUMENTS | dialects)[bench.receiver.driver]
     return sim_backends.ReceiverSetup(
         probe_port=bench.receiver.probe_port,
         reference_port=bench.receiver.reference_port,
@@ -88,12 +107,17 @@ def _receiver(bench: Bench, simulation: settings.Simulation) -> sim_backends.Rec
         reference=reference,
         noise_dbm_hz=simulation.noise_dbm_hz,
         phase_wander_rad2_s=simulation.phase_wander_rad**2,
+        instrument=instrument,
+        imbalance=cmath.rect(10 ** (simulation.channel_gain_db / 20), simulation.channel_phase_rad),
+        spoilt_captures=simulation.spoilt_captures,
+        tones_hz=simulation.lines_hz or frequencies_hz,
+        ambient={line.frequency_hz: line.level_dbm for line in simulation.ambient},
     )
 
 
-def _stage(bench: Bench, simulation: settings.Simulation) -> sim_backends.StageSetup:
+def _stage(side: Side, simulation: settings.Simulation) -> sim_backends.StageSetup:
     """A controller set up as a careful owner would: motors held, soft limits on, travel to match the bench."""
-    stage, limits = bench.stage, bench.limits
+    stage, limits = side.stage, side.limits
     spans = {"x": limits.x_m, "y": limits.y_m, "z": limits.z_m, "angle": (0.0, math.pi / 2)}
     firmware_settings: dict[int, float] = {1: 255, 20: int(stage.home), 22: int(stage.home), 24: 300, 25: 3000}
     mounts = {}
@@ -114,17 +138,47 @@ def _device(simulation: settings.Simulation) -> sim_backends.Device:
     if simulation.playback:
         table = open_scan(simulation.playback)
         return sim_backends.Playback([table.samples(frequency_hz) for frequency_hz in table.frequencies_hz])
+    if not simulation.signal:
+        return _radiators(simulation, None)
+    emitters = [
+        sim_backends.Emitter(_radiators(simulation, signal.name), _signal(signal), signal.correlation)
+        for signal in simulation.signal
+    ]
+    return sim_backends.Emitters(emitters, power_drift_db=simulation.power_drift_db)
+
+
+def _radiators(simulation: settings.Simulation, signal: str | None) -> sim_backends.Radiators:
+    """What one signal drives. The other wires are there too, with their feeds shorted."""
     points = [
         sim_backends.PointDipole(
             point.centre_m, point.direction, cmath.rect(point.moment, point.phase_rad), point.kind == "magnetic"
         )
         for point in simulation.point_dipole
+        if point.signal == signal
     ]
-    wires = [*map(_wire, simulation.dipole), *map(_wire, simulation.loop), *map(_wire, simulation.wire)]
-    return sim_backends.Radiators(points, wires, simulation.ground_z_m)
+    conductors: list[settings.Dipole | settings.Loop | settings.Wire] = [
+        *simulation.dipole,
+        *simulation.loop,
+        *simulation.wire,
+    ]
+    wires = [_wire(one) if one.signal == signal else replace(_wire(one), feed_m=None) for one in conductors]
+    return sim_backends.Radiators(points, wires if any(wire.feed_m for wire in wires) else (), simulation.ground_z_m)
+
+
+def _signal(signal: settings.Signal) -> Any:
+    match signal.kind:
+        case "tone":
+            return sim_backends.Tone(signal.frequency_hz)
+        case "am":
+            return sim_backends.AmTone(signal.frequency_hz, signal.modulation_hz, signal.depth)
+        case "noise":
+            return sim_backends.BandNoise(signal.frequency_hz, signal.bandwidth_hz)
+        case "bursts":
+            return sim_backends.Bursts(signal.frequency_hz, signal.bandwidth_hz, signal.mains_hz)
 
 
 def _wire(conductor: settings.Dipole | settings.Loop | settings.Wire) -> recon.Wire:
+    loads = []
     match conductor:
         case settings.Dipole():
             feed_m: Point | None = conductor.centre_m
@@ -136,4 +190,5 @@ def _wire(conductor: settings.Dipole | settings.Loop | settings.Wire) -> recon.W
             feed_m = tuple(path_m[0])
         case settings.Wire():
             path_m, feed_m = np.array(conductor.path_m), conductor.feed_at_m
-    return recon.Wire(path_m, conductor.radius_m, feed_m, cmath.rect(conductor.feed_v, conductor.phase_rad))
+            loads = [(path_m[0], conductor.start_ohms), (path_m[-1], conductor.end_ohms)]
+    return recon.Wire(path_m, conductor.radius_m, feed_m, cmath.rect(conductor.feed_v, conductor.phase_rad), loads)

@@ -2,21 +2,25 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any, TypeVar
 
 import drivers
 from scanner._bench.gantry import Gantry, machine_axes
 from scanner._calibration import Calibration
 from scanner._errors import InputError
+from scanner._examples import EXAMPLES
 from scanner._plan.steps import ByHand
 from scanner._settings.bench import Bench
-from scanner._settings.job import Measure
+from scanner._settings.job import Coherence, Measure
+from scanner._settings.reader import Document
 
 _Log = Callable[[str], None]
+_R = TypeVar("_R", bound=drivers.Receiver | drivers.Digitizer)
 
 
 @dataclass(frozen=True)
@@ -26,63 +30,105 @@ class Wiring:
     bench: Bench
     resource: str
     backend: str
-    port: str
+    ports: Mapping[str, str]  # by the probe that each stage carries
     log: _Log | None
     sleep: Callable[[float], None] = time.sleep
     operator: Callable[[ByHand], None] | None = None  # a simulated bench brings its own
 
-    @contextmanager
-    def receiver(self) -> Iterator[drivers.Receiver]:
+    def receiver(self, measure: Measure) -> AbstractContextManager[drivers.Receiver]:
         settings = self.bench.receiver
-        link = drivers.VisaLink(
-            self.resource, backend=self.backend, timeout_s=settings.timeout_s, log=self._log_as("receiver")
-        )
-        receiver = drivers.KeysightPna(link, probe_port=settings.probe_port, reference_port=settings.reference_port)
-        try:
-            yield receiver
-        except BaseException as error:
-            # The first failure is the cause; that RF may still be on must be told as well.
-            try:
-                receiver.close()
-            except drivers.DriverError as later:
-                error.add_note(str(later))
-            raise
-        receiver.close()
+        if not settings.has_phase:
+            how: dict[str, Any] = {"whole_spectrum": measure.whole_spectrum, "hold_s": measure.hold_s}
+            return _closing(
+                drivers.SpectrumAnalyzer(self._link(), dialect=settings.dialect, range_dbm=settings.range_dbm, **how)
+            )
+        if settings.captures:
+            return _closing(drivers.ToneReceiver(self._open_digitizer(), range_dbm=settings.range_dbm))
+        ports = {"probe_port": settings.probe_port, "reference_port": settings.reference_port}
+        return _closing(drivers.KeysightPna(self._link(), **ports))
+
+    def digitizer(self) -> AbstractContextManager[drivers.Digitizer]:
+        return _closing(self._open_digitizer())
 
     @contextmanager
-    def gantry(self, cancel: threading.Event | None = None) -> Iterator[Gantry]:
-        settings = self.bench.stage
-        link = drivers.SerialLink(self.port, baud=settings.baud, log=self._log_as("stage"))
-        with closing(drivers.Grbl(link, machine_axes(settings), cancel=cancel)) as stage:
-            yield Gantry(stage, settings)
+    def gantry(self, arm: str, cancel: threading.Event | None = None) -> Iterator[Gantry]:
+        side = self.bench.sides[arm]
+        link = drivers.SerialLink(self.ports[arm], baud=side.stage.baud, log=self._log_as(side.key))
+        with closing(drivers.Grbl(link, machine_axes(side.stage), cancel=cancel)) as stage:
+            yield Gantry(stage, side)
+
+    def _open_digitizer(self) -> drivers.Digitizer:
+        settings = self.bench.receiver
+        channels = {"probe_channel": settings.probe_port, "reference_channel": settings.reference_port}
+        if settings.driver == "cross-domain":
+            return drivers.CrossDomainAnalyzer(self._link(), read_profile(settings.profile), **channels)
+        return drivers.InfiniiVision(self._link(), **channels)
+
+    def _link(self) -> drivers.VisaLink:
+        timeout_s = self.bench.receiver.timeout_s
+        return drivers.VisaLink(self.resource, backend=self.backend, timeout_s=timeout_s, log=self._log_as("receiver"))
 
     def _log_as(self, instrument: str) -> _Log | None:
         log = self.log
         return (lambda line: log(f"{instrument} {line}")) if log else None
 
 
+@contextmanager
+def _closing(receiver: _R) -> Iterator[_R]:
+    try:
+        yield receiver
+    except BaseException as error:
+        # The first failure is the cause; that RF may still be on must be told as well.
+        try:
+            receiver.close()
+        except drivers.DriverError as later:
+            error.add_note(str(later))
+        raise
+    receiver.close()
+
+
+def read_profile(path: Path | None) -> drivers.Profile:
+    document = Document.read(path or EXAMPLES / "profiles" / "u3872.toml")
+    try:
+        return drivers.Profile.from_table(document.table())
+    except drivers.ProfileError as error:
+        raise InputError("\n".join(f"{document.path}: {line}" for line in str(error).splitlines())) from None
+
+
 def sweep_of(bench: Bench, measure: Measure) -> drivers.Sweep:
+    return drivers.Sweep(measure.frequencies_hz, measure.bandwidth_hz, _source_dbm(bench, measure))
+
+
+def window_of(bench: Bench, measure: Measure, coherence: Coherence) -> drivers.Window:
+    record = coherence.bandwidth_hz, coherence.samples, coherence.sample_rate_hz
+    return drivers.Window(measure.frequencies_hz[0], *record, bench.receiver.range_dbm, _source_dbm(bench, measure))
+
+
+def _source_dbm(bench: Bench, measure: Measure) -> float | None:
     """The bench alone decides whether the source is on, so that no job can transmit from a reference probe."""
-    source_dbm = measure.source_power_dbm if bench.receiver.mode == "s21" else None
-    return drivers.Sweep(measure.frequencies_hz, measure.bandwidth_hz, source_dbm)
+    return measure.source_power_dbm if bench.receiver.mode == "s21" else None
 
 
 @contextmanager
-def wired(bench: Bench, calibration: Calibration, height_m: float = 0.01, orientation: str = "y") -> Iterator[Wiring]:
-    """A simulated bench starts here, with its probe mounted as given unless the bench file says otherwise."""
+def wired(
+    bench: Bench,
+    calibration: Calibration,
+    height_m: float = 0.01,
+    orientation: str = "y",
+    frequencies_hz: tuple[float, ...] = (),
+) -> Iterator[Wiring]:
+    """A simulated bench starts here. Where its file is silent, its probe is mounted and its device sends as given."""
     with ExitStack() as stack:
         log = stack.enter_context(_traffic_log(bench.traffic_log)) if bench.traffic_log else None
         if bench.simulation is None:
-            assert bench.receiver.resource
-            assert bench.stage.port
-            yield Wiring(bench, bench.receiver.resource, bench.receiver.backend, bench.stage.port, log)
+            ports = {name: str(side.stage.port) for name, side in bench.sides.items()}
+            yield Wiring(bench, str(bench.receiver.resource), bench.receiver.backend, ports, log)
         else:
-            from scanner._bench.simulated import operator_of, simulating
+            from scanner._bench.simulated import operator_of, ports_of, simulating
 
-            served = stack.enter_context(simulating(bench, calibration, height_m, orientation))
-            yield Wiring(
-                bench, served.receiver_resource, "@py", served.stage_url, log, served.sleep, operator_of(served)
-            )
+            served = stack.enter_context(simulating(bench, calibration, height_m, orientation, frequencies_hz))
+            ports = ports_of(bench, served)
+            yield Wiring(bench, served.receiver_resource, "@py", ports, log, served.sleep, operator_of(served))
 
 
 @contextmanager

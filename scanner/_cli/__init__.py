@@ -22,7 +22,7 @@ app = typer.Typer(
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
     *(bench.demo, files.init, bench.check, bench.run, bench.resume, files.info),
-    *(analysis.reconstruct, analysis.predict, analysis.plot, files.import_, files.export, bench.sim),
+    *(analysis.reconstruct, analysis.predict, analysis.plot, files.import_, files.export, files.combine, bench.sim),
 )
 for _command in _COMMANDS:
     app.command(_command.__name__.rstrip("_"))(_command)

@@ -21,8 +21,8 @@ def demo(
     force: Force = False,
 ) -> None:
     """Scan two simulated dipoles through the real drivers, find them and draw them."""
-    from scanner._acquire.session import result_path
     from scanner._cli.watch import Terminal
+    from scanner._storage.store import Companions
 
     folder = out or unused_demo_folder()
     scan_path, picture = folder / "scan.h5", folder / "sources.png"
@@ -30,7 +30,7 @@ def demo(
     tell("Scanning two half-wave dipoles at 2 GHz, on a simulated network analyzer and XY stage")
     with Terminal(as_events=False).attached() as hooks:
         scanner.run(DEMO_JOB, scan_path, force=force, **hooks)
-    scanner.plot(scanner.open_result(result_path(scan_path)), picture, force=force)
+    scanner.plot(scanner.open_result(Companions(scan_path).result), picture, force=force)
     show(f"Scan: {scan_path}\nPicture: {picture}\nNext: nfscan init copies example benches and jobs to start from.")
 
 
@@ -126,10 +126,11 @@ def sim(
         if out:
             with replacing(out) as temporary:
                 temporary.write_text(served.bench_text, encoding="utf-8")
+        addresses = {key: value for key, value in vars(served).items() if value and key != "bench_text"}
         if as_json:
-            show_json({"receiver_resource": served.receiver_resource, "stage_port": served.stage_port})
+            show_json(addresses)
         else:
-            show(f"Receiver: {served.receiver_resource}\nStage:    {served.stage_port}")
+            show("\n".join(f"{key.replace('_', ' ').capitalize()}: {value}" for key, value in addresses.items()))
         tell((f"{out} is a bench file for them. " if out else "") + "Ctrl-C ends the simulation.")
         while not stops:
             time.sleep(0.1)

@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -50,20 +50,40 @@ def option_value(flag: str, text: str, dimension: units.Dimension) -> float:
     return value
 
 
+def option_values(flag: str, text: str, count: int, example: str) -> list[float]:
+    """Several lengths, separated by commas."""
+    if len(parts := text.split(",")) != count:
+        raise InputError(f"{flag}: {text!r} is not {count} lengths. Write it like {example}.")
+    return [option_value(flag, part, units.LENGTH) for part in parts]
+
+
 def sources_text(summary: Mapping[str, Any]) -> str:
     lines = []
     for found in summary["frequencies"]:
-        figures = "".join(f", {name} {found[name]:.3g}" for name in ("eps", "kappa") if name in found)
+        figures = "".join(f", {name} {found[name]:.3g}" for name in ("eps", "kappa", "rank") if name in found)
         lines.append(f"{units.hertz(found['frequency_hz'])}: {found['choice']}")
         lines.append(f"  Residual {found['residual']:.1%}{figures}")
-        lines.append(
-            "  Source    x/mm    y/mm    z/mm  level/dB  phase/deg" if found["sources"] else "  No sources found"
-        )
-        for number, source in enumerate(found["sources"][:_MOST_SOURCES_SHOWN], 1):
-            position = "".join(f"{round(source[key] * 1e3, 1) + 0.0:8.1f}" for key in ("x_m", "y_m", "z_m"))
-            phase = f"{round(source['phase_deg']):11d}" if "phase_deg" in source else ""
-            lines.append(f"  {number:6d}{position}{source['level_db']:10.1f}{phase}")
-        if (more := len(found["sources"]) - _MOST_SOURCES_SHOWN) > 0:
-            lines.append(f"  ... and {more} weaker ones; --json lists them all")
+        if "rank_rule" in found:
+            lines.append(f"  {found['rank_rule']}")
+        if "traces" in found:
+            from scanner._boards import traces_text
+
+            lines += [f"  {line}" for line in traces_text(found)]
+        else:
+            lines += _source_lines(found["sources"])
+        lines += [f"  {neighbours['text']}" for neighbours in found.get("neighbours", ())]
+        if "trust" in found and found["trust"]["text"] not in found["warnings"]:
+            lines.append(f"  {found['trust']['text']}")
         lines += [f"  Warning: {warning}" for warning in found["warnings"]]
     return "\n".join(lines)
+
+
+def _source_lines(sources: Sequence[Mapping[str, float]]) -> list[str]:
+    lines = ["  Source    x/mm    y/mm    z/mm  level/dB  phase/deg" if sources else "  No sources found"]
+    for number, source in enumerate(sources[:_MOST_SOURCES_SHOWN], 1):
+        position = "".join(f"{source[key] * 1e3:z8.1f}" for key in ("x_m", "y_m", "z_m"))
+        phase = f"{round(source['phase_deg']):11d}" if "phase_deg" in source else ""
+        lines.append(f"  {number:6d}{position}{source['level_db']:z10.1f}{phase}")
+    if (more := len(sources) - _MOST_SOURCES_SHOWN) > 0:
+        lines.append(f"  ... and {more} weaker ones; --json lists them all")
+    return lines

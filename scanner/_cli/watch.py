@@ -92,12 +92,11 @@ class Terminal:
             case "reconstruction" if event["final"]:
                 show(f"{sources_text(event)}\nResult: {event['path']}")
             case "reconstruction":
-                sources = event["frequencies"][0]["sources"]
-                self._found = (
-                    f", strongest so far at {place(round(sources[0][key], 3) for key in ('x_m', 'y_m'))}"
-                    if sources
-                    else ""
-                )
+                found = event["frequencies"][0]
+                sources = found["sources"]
+                self._found = f", rank {found['rank']}" if "rank" in found else ""
+                if sources:
+                    self._found += f", strongest so far at {place(round(sources[0][key], 3) for key in ('x_m', 'y_m'))}"
 
     def _advance(self, done: int, total: int) -> None:
         assert self._task is not None
@@ -109,9 +108,9 @@ class Terminal:
                 self._bar.start()
         else:
             left_s = (now_s - self._since_s) / (done - self._since_done - 1) * (total - done)
-            status = f"{duration(max(left_s, 0))} left{self._found}" if done < total else "done"
-        self._bar.update(self._task, completed=done, description=status)
-        if not self._shows_bar and status and done * 10 // total > self._tenths:
+            status = f"{duration(max(left_s, 0))} left{self._found}"
+        self._bar.update(self._task, completed=done, total=total, description=status)
+        if not self._shows_bar and status and done * 10 // total != self._tenths:
             self._tenths = done * 10 // total
             self._console.print(f"{done}/{total} points, {status}")
 

@@ -8,103 +8,170 @@ from numpy.typing import NDArray
 
 import recon
 from scanner._plan.grid import grid_shape
+from scanner._plan.itinerary import Itinerary
 from scanner._plan.setup import Setup
 from scanner._plan.steps import ByHand, Move, Step, Turn
-from scanner._plan.workspace import Workspace
+from scanner._plan.workspace import Points, Workspace
+from scanner._settings.bench import Stage
+from scanner._settings.job import Job
 from scanner._units import duration, hertz, hertz_list, millimetres, place
 
-# Typical of a network analyzer on a LAN and a stage on USB.
+# Typical of an instrument on a LAN and a stage on USB.
 _PERIODS_PER_READING = 1.2
+_SWEPT_FILTER_FACTOR = 2.5
 _TALK_PER_SWEEP_S = 0.01
+_TALK_PER_CAPTURE_S = 0.1
+_READ_OUT_PER_SAMPLE_S = 2e-6
 _TALK_PER_MOVE_S = 0.02
+_MOST_LINES_OF_PASSES = 12
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Preview:
-    """A job that passed every check that needs no instrument."""
+    """A job that passed every check that needs no instrument. With adaptive references, it shows one of them."""
 
     points_m: NDArray[np.float64]  # (points, 3), in visiting order
     path_m: NDArray[np.float64]  # (waypoints, 3), from above the first point to above the last
     duration_s: float  # on a real bench, without homing and the operator's time
-    advice: str | None  # None if step and height sample the field well enough
+    advice: str | None  # None if the job samples the field well enough
     text: str  # all of this, for people
     _workspace: Workspace
 
 
 def preview_of(setup: Setup) -> Preview:
-    itinerary, job = setup.itinerary, setup.job
-    points_m = itinerary.plan.points_m
-    above_first_m = itinerary.workspace.lifted(points_m[0])
-    legs = {0: itinerary.approach(above_first_m, 0), **dict(itinerary.unusual_legs())}
-    legs[len(points_m)] = itinerary.retreat(len(points_m) - 1)
-    pieces, last = [], 0
-    for index, steps in legs.items():
-        pieces += [points_m[last:index], *(step.to_m[None] for step in steps if isinstance(step, Move))]
-        last = index + 1
-    path_m = np.vstack(pieces)
-    steps = [step for leg in legs.values() for step in leg]
-    lengths_m = np.linalg.norm(np.diff(path_m, axis=0), axis=1)
-    times_s = _times_s(setup, lengths_m, steps)
-    total_s = sum(times_s.values())
-    advice = sampling_advice(setup)
+    job, itinerary = setup.job, setup.itinerary
+    adaptive = job.strategy == "adaptive"
+    if adaptive and setup.references:
+        itinerary = Itinerary(setup.references.typical_pass(), itinerary.arms)
+    plan = itinerary.plan
+    legs, paths_m = legs_and_paths(itinerary)
+    times_s = _times_s(setup, len(plan.points_m), paths_m, [step for leg in legs.values() for step in leg])
+    total_s, advice = sum(times_s.values()), sampling_advice(job)
     columns, rows = grid_shape(job)
-    skipped = columns * rows * len(job.grid.heights_m) * len(job.measure.components) - len(points_m)
+    grid = setup.references.grid if setup.references else plan
+    skipped = columns * rows * len(job.grid.heights_m) * len(job.measure.components) - len(grid.points_m)
+    length_m = np.linalg.norm(np.diff(paths_m["probe"], axis=0), axis=1).sum()
+    each = " for each reference" if adaptive else ""
     lines = [
         f"Job:       {setup.name}, on {setup.bench.name or setup.bench_document.path.name}",
-        f"Measures:  {', '.join(job.measure.components)} at {hertz_list(job.measure.frequencies_hz)}",
+        f"Measures:  {', '.join(job.measure.components)} at {hertz_list(job.frequencies_hz)}",
         f"Grid:      {columns} x {rows}, step {' x '.join(map(millimetres, job.grid.step_m))}, "
         f"at {', '.join(map(millimetres, job.grid.heights_m))}",
-        f"Points:    {len(points_m)}" + (f" ({skipped} more lie in keep-outs and are skipped)" if skipped else ""),
-        f"Path:      {lengths_m.sum():.2f} m in serpentine rows along x, inside the limits and clear of keep-outs",
-        *(f"           {line}" for line in _passes(setup, legs)),
-        f"Duration:  about {duration(total_s)} ("
+        f"Points:    {len(plan.points_m)}{each}"
+        + (f" ({skipped} lie in keep-outs and are skipped)" if skipped else ""),
+        f"Path:      {length_m:.2f} m in serpentine rows along x, inside the limits and clear of keep-outs",
+        *(f"           {line}" for line in _passes(itinerary, legs)),
+        f"Duration:  about {duration(total_s)}{each} ("
         + ", ".join(f"{name} {duration(time_s)}" for name, time_s in times_s.items())
         + ")",
         f"Sampling:  {advice or 'step and height sample the field well enough'}",
     ]
+    if job.coherence:
+        lines.append(
+            f"Captures:  {job.coherence.samples} samples, about {_record_s(job) * 1e3:.3g} ms; strategy {job.strategy}"
+        )
+    if adaptive and job.coherence:
+        lines.append(
+            f"           N independent sources need N or N + 1 references; at most {job.coherence.most_references}"
+        )
     if simulation := setup.bench.simulation:
         lines.append(f"Simulated: its clock runs {simulation.clock_rate:g} times as fast as a real one")
     return Preview(
-        points_m=points_m,
-        path_m=path_m,
+        points_m=plan.points_m,
+        path_m=paths_m["probe"],
         duration_s=total_s,
         advice=advice,
         text="\n".join(lines),
-        _workspace=itinerary.workspace,
+        _workspace=itinerary.arms["probe"].workspace,
     )
 
 
-def sampling_advice(setup: Setup) -> str | None:
-    job = setup.job
-    highest_hz = job.measure.frequencies_hz[-1]
-    advice = recon.sampling_advice(max(job.grid.step_m), min(job.grid.heights_m) - job.source_z_m, highest_hz)
-    return f"At {hertz(highest_hz)}: {advice}" if advice else None
+def legs_and_paths(itinerary: Itinerary) -> tuple[dict[int, list[Step]], dict[str, Points]]:
+    """The steps that are no plain move, by the point that they lead to, and the waypoints of each stage."""
+    plan = itinerary.plan
+    firsts_m = {
+        "probe": plan.points_m[0],
+        "reference": plan.points_m[0] if plan.ref_points_m is None else plan.ref_points_m[0],
+    }
+    legs = {
+        0: itinerary.approach({name: arm.workspace.lifted(firsts_m[name]) for name, arm in itinerary.arms.items()}, 0)
+    }
+    legs |= itinerary.unusual_legs()
+    legs[len(plan.points_m)] = itinerary.retreat(len(plan.points_m) - 1)
+    pieces: dict[str, list[Points]] = {name: [] for name in itinerary.arms}
+    last = 0
+    for index, steps in legs.items():
+        pieces["probe"].append(plan.points_m[last:index])
+        for step in steps:
+            if isinstance(step, Move):
+                pieces[step.arm].append(step.to_m[None])
+        last = index + 1
+    return legs, {name: np.vstack(parts) for name, parts in pieces.items()}
 
 
-def _times_s(setup: Setup, lengths_m: NDArray[np.float64], steps: list[Step]) -> dict[str, float]:
-    stage, measure, count = setup.bench.stage, setup.job.measure, len(setup.itinerary.plan.points_m)
-    speed, acceleration = stage.speed_m_s, stage.acceleration_m_s2
-    reaches_speed = lengths_m > speed**2 / acceleration
-    moves_s = np.where(reaches_speed, lengths_m / speed + speed / acceleration, 2 * np.sqrt(lengths_m / acceleration))
-    turns_s = sum(isinstance(step, Turn) for step in steps) * math.pi / 2 / stage.turn.speed_rad_s if stage.turn else 0
-    sweep_s = len(measure.frequencies_hz) * _PERIODS_PER_READING / measure.bandwidth_hz + _TALK_PER_SWEEP_S
+def sampling_advice(job: Job) -> str | None:
+    highest_hz = job.frequencies_hz[-1]
+    in_space = recon.sampling_advice(max(job.grid.step_m), min(job.grid.heights_m) - job.source_z_m, highest_hz)
+    advice = [f"At {hertz(highest_hz)}: {in_space}"] if in_space else []
+    if (coherence := job.coherence) and (rate_hz := coherence.sample_rate_hz) and rate_hz < coherence.bandwidth_hz:
+        advice.append(
+            f"A sample rate of {hertz(rate_hz)} cannot hold a bandwidth of {hertz(coherence.bandwidth_hz)}: "
+            "sources that "
+            "lie a multiple of it apart fold onto each other and look like one. Raise it, or leave it out."
+        )
+    return " ".join(advice) or None
+
+
+def _record_s(job: Job) -> float:
+    assert job.coherence
+    return job.coherence.samples / (job.coherence.sample_rate_hz or job.coherence.bandwidth_hz)
+
+
+def _times_s(setup: Setup, points: int, paths_m: dict[str, Points], steps: list[Step]) -> dict[str, float]:
+    job, measure, stages = setup.job, setup.job.measure, {name: side.stage for name, side in setup.bench.sides.items()}
+    turns = (stages[step.arm].turn for step in steps if isinstance(step, Turn))
+    if job.coherence:
+        reading_s = _record_s(job) + _TALK_PER_CAPTURE_S + job.coherence.samples * _READ_OUT_PER_SAMPLE_S
+    elif measure.whole_spectrum:
+        span_hz = measure.frequencies_hz[-1] - measure.frequencies_hz[0]
+        reading_s = max(_SWEPT_FILTER_FACTOR * span_hz / measure.bandwidth_hz**2, measure.hold_s) + _TALK_PER_CAPTURE_S
+    elif not setup.bench.receiver.has_phase:
+        reading_s = len(measure.frequencies_hz) * (
+            max(1 / measure.bandwidth_hz, measure.hold_s) + 3 * _TALK_PER_SWEEP_S
+        )
+    else:
+        reading_s = len(measure.frequencies_hz) * _PERIODS_PER_READING / measure.bandwidth_hz + _TALK_PER_SWEEP_S
     return {
-        "moving": float(np.sum(moves_s + _TALK_PER_MOVE_S)) + turns_s,
-        "settling": count * measure.settle_s,
-        "sweeping": count * measure.averages * sweep_s,
+        "moving": sum(_moving_s(stages[name], path_m) for name, path_m in paths_m.items())
+        + sum(math.pi / 2 / turn.speed_rad_s for turn in turns if turn),
+        "settling": points * measure.settle_s,
+        "reading": points * measure.averages * reading_s,
     }
 
 
-def _passes(setup: Setup, legs: dict[int, list[Step]]) -> list[str]:
-    plan = setup.itinerary.plan
-    changes = (plan.components[:-1] != plan.components[1:]) | (np.diff(plan.points_m[:, 2]) != 0)
-    starts = [0, *(np.flatnonzero(changes) + 1).tolist()]
-    lines = []
+def _moving_s(stage: Stage, path_m: Points) -> float:
+    lengths_m, speed, acceleration = (
+        np.linalg.norm(np.diff(path_m, axis=0), axis=1),
+        stage.speed_m_s,
+        stage.acceleration_m_s2,
+    )
+    reaches_speed = lengths_m > speed**2 / acceleration
+    moves_s = np.where(reaches_speed, lengths_m / speed + speed / acceleration, 2 * np.sqrt(lengths_m / acceleration))
+    return float(np.sum(moves_s + _TALK_PER_MOVE_S))
+
+
+def _passes(itinerary: Itinerary, legs: dict[int, list[Step]]) -> list[str]:
+    plan = itinerary.plan
+    starts, unusual = np.flatnonzero(plan.pass_starts()).tolist(), np.array(list(legs))
+    lines: list[str] = []
     for number, (first, end) in enumerate(zip(starts, [*starts[1:], len(plan.points_m)], strict=True), 1):
+        if len(lines) >= _MOST_LINES_OF_PASSES:
+            return [*lines, f"and so on, {len(starts)} passes in all"]
         lines += [f"waits for you: {step.request}" for step in legs[first] if isinstance(step, ByHand)]
-        detours = sum(first < index < end for index in legs)
-        lines.append(
-            f"pass {number}: {plan.components[first]} from {place(plan.points_m[first])} "
-            f"to {place(plan.points_m[end - 1])}" + (f", {detours} detours past keep-outs" if detours else "")
-        )
+        ends = f"from {place(plan.points_m[first])} to {place(plan.points_m[end - 1])}"
+        line = f"pass {number}: {plan.components[first]} {ends}"
+        if plan.ref_points_m is not None:
+            line += f", reference at {place(plan.ref_points_m[first])}"
+        detours = np.count_nonzero((first < unusual) & (unusual < end))
+        lines.append(line + (f", {detours} detours" if detours else ""))
     return lines

@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import recon
+from scanner._boards import read_board
 from scanner._calibration import Calibration
 from scanner._errors import InputError
 from scanner._files import PathLike
+from scanner._plan.arm import MOTOR_STEP_M, Arm
 from scanner._plan.grid import Plan, planar
-from scanner._plan.steps import Itinerary
+from scanner._plan.itinerary import Itinerary
+from scanner._plan.references import References
 from scanner._plan.workspace import Workspace
 from scanner._settings.bench import Bench, parse_bench
 from scanner._settings.job import Job, parse_job
@@ -23,6 +28,7 @@ class Setup:
     bench: Bench
     calibration: Calibration
     itinerary: Itinerary
+    references: References | None  # if the scan places the reference probe
 
     @property
     def name(self) -> str:
@@ -43,37 +49,99 @@ def read_setup(job_path: PathLike, bench_path: PathLike | None) -> Setup:
 
 
 def make_setup(job_document: Document, bench_document: Document, plan: Plan | None = None) -> Setup:
-    """Without a plan, the job's grid is laid out. Every point and every way between points is checked."""
+    """Without a plan, the job's is laid out. Every point and every way between points is checked."""
     job, bench = parse_job(job_document), parse_bench(bench_document)
-    _require_components(job_document, job, bench)
     calibration = Calibration(bench.probe, bench_document)
-    calibration.require(job.measure.frequencies_hz)
-    workspace = Workspace.of(bench, job.keep_out, min(job.grid.heights_m))
+    calibration.require(job.frequencies_hz)
     try:
-        if plan is None:
-            plan = planar(job)
-            if job.grid.skip_keep_outs:
-                plan = plan.part(~workspace.blocked(plan.points_m, plan.points_m))
+        _require_equipment(job, bench)
+        _require_method(job, bench)
+        arms = _arms(job, bench)
+        workspace, grid = arms["probe"].workspace, planar(job)
+        if job.grid.skip_keep_outs:
+            grid = grid.part(~workspace.blocked(grid.points_m, grid.points_m))
+        _require_reachable(grid, workspace, bench_document.path)
+        references = References(job, grid, arms) if bench.reference else None
+        plan = plan or (references.first_plan() if references else grid)
+        if references and plan.ref_points_m is None:
+            plan = plan.against(job.reference[0].at_m, job.reference[0].component)
         _require_reachable(plan, workspace, bench_document.path)
-        itinerary = Itinerary(plan, bench, workspace)
-        list(itinerary.unusual_legs())
+        if "reference" in arms and plan.ref_points_m is not None and plan.ref_components is not None:
+            _require_reachable(
+                Plan(plan.ref_points_m, plan.ref_components), arms["reference"].workspace, bench_document.path
+            )
+        itinerary = Itinerary(plan, arms)
+        itinerary.unusual_legs()
     except InputError as error:
         raise InputError(f"{job_document.path}: {error}") from None
-    return Setup(job_document, bench_document, job, bench, calibration, itinerary)
+    return Setup(job_document, bench_document, job, bench, calibration, itinerary, references)
 
 
-def _require_components(document: Document, job: Job, bench: Bench) -> None:
+def _arms(job: Job, bench: Bench) -> dict[str, Arm]:
+    heights_m = {*job.grid.heights_m, *(placement.at_m[2] for placement in job.reference)}
+    components = {*job.measure.components, *(placement.component for placement in job.reference)}
+    apart_m = bench.reference.min_distance_m + MOTOR_STEP_M if bench.reference else 0.0
+    keep_outs = (*bench.keep_out, *job.keep_out)
+    return {
+        name: Arm(
+            name,
+            side,
+            Workspace.of(side, keep_outs, min(heights_m)),
+            apart_m,
+            bench.probe,
+            turns=len(components) > 1,
+            lifts=max(heights_m) - min(heights_m) > MOTOR_STEP_M,
+        )
+        for name, side in bench.sides.items()
+    }
+
+
+def _require_equipment(job: Job, bench: Bench) -> None:
     probe = bench.probe
     offered = [probe.field + axis for axis in ("z" if probe.orientation == "z" else "xy")]
-    for component in job.measure.components:
+    wanted = [("measure.components", name) for name in job.measure.components]
+    for key, component in wanted + [("reference.component", placement.component) for placement in job.reference]:
         if component not in offered:
             other_axis = 'orientation = "z"' if component[1] == "z" else "another orientation"
             needed = other_axis if component[0] == probe.field else f'field = "{component[0]}"'
-            raise document.mistake(
-                "measure.components",
-                f"The bench's probe senses {' or '.join(offered)}, not {component}. "
-                f"Measure those, or use a bench whose [probe] has {needed}.",
+            raise InputError(
+                f"{key}: The bench's probe senses {' or '.join(offered)}, not {component}. "
+                f"Measure those, or use a bench whose [probe] has {needed}."
             )
+    for key, given in (
+        ("whole_spectrum", job.measure.whole_spectrum),
+        ("hold", job.measure.hold_s),
+        ("background", job.measure.background),
+    ):
+        if given and bench.receiver.has_phase:
+            raise InputError(f"measure.{key}: This is for spectrum analyzers, and the bench has none. Remove the key.")
+    if job.coherence and not bench.receiver.captures:
+        raise InputError(
+            f"coherence: The bench's {bench.receiver.driver} cannot record over time. "
+            'Use a bench whose receiver is "cross-domain" or "keysight-infiniivision".'
+        )
+    if (job.coherence or job.reference) and not bench.reference:
+        raise InputError(
+            f"{'coherence' if job.coherence else 'reference'}: The job places the reference probe, and the bench has "
+            'none that can be placed. Add a [reference] section with min_distance = "30 mm" to the bench.'
+        )
+    if bench.reference and not (job.coherence or job.reference):
+        raise InputError(
+            "reference: The bench's reference probe can move, so the job must say where it stands. "
+            'Add a [reference] section with at = ["0 mm", "0 mm", "10 mm"] and component.'
+        )
+
+
+def _require_method(job: Job, bench: Bench) -> None:
+    """A reconstruction that cannot work is refused before the scan, not after it."""
+    if settings := job.reconstruct:
+        data: Any = "pairs" if job.coherence else "phase" if bench.receiver.has_phase else "magnitudes"
+        try:
+            recon.check_method(settings.method, data, settings.options(), has_board=settings.board is not None)
+            if settings.board:
+                read_board(settings.board)
+        except (recon.ReconstructionError, InputError) as error:
+            raise InputError(f"reconstruct: {error}") from None
 
 
 def _require_reachable(plan: Plan, workspace: Workspace, bench_path: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner._errors import InputError
-from scanner._settings.bench import Bench, KeepOut
+from scanner._settings.bench import KeepOut, Side
 from scanner._units import millimetres, place
 
 Points = NDArray[np.float64]
@@ -54,27 +54,70 @@ class _Box:
 
 
 @dataclass(frozen=True)
+class _Disc:
+    """The room around the other probe, at every height."""
+
+    centre_m: Points  # (2,) or (3,)
+    radius_m: float
+    name: str = "the other probe"
+    top_m: float = math.inf
+
+    def grown(self, by_m: float) -> "_Disc":
+        return replace(self, radius_m=self.radius_m + by_m)
+
+    def meets(self, starts_m: Points, ends_m: Points) -> NDArray[np.bool_]:
+        return nearest_pass_m(starts_m, ends_m, self.centre_m) < self.radius_m - _ROUNDING_M
+
+    def corners(self, z_m: float) -> list[tuple[float, float, float]]:
+        reach_m = (self.radius_m + _CORNER_GAP_M) / math.cos(math.pi / 8)
+        x, y = self.centre_m[:2]
+        return [(x + reach_m * math.cos(a), y + reach_m * math.sin(a), z_m) for a in np.arange(0.5, 8) * math.pi / 4]
+
+
+def nearest_pass_m(starts_m: Points, ends_m: Points, centres_m: Points) -> NDArray[np.float64]:
+    """How close each straight move comes to a centre, seen from above."""
+    start, step = starts_m[:, :2] - centres_m[..., :2], ends_m[:, :2] - starts_m[:, :2]
+    along = np.clip(-(start * step).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-30), 0, 1)
+    return np.linalg.norm(start + along[:, None] * step, axis=1)
+
+
+@dataclass(frozen=True)
 class Workspace:
     low_m: Points  # (3,)
     high_m: Points
     safe_z_m: float | None  # None if the stage cannot lift the probe
     boxes: tuple[_Box, ...]
+    other_probe: tuple[_Disc, ...] = ()
 
     @classmethod
-    def of(cls, bench: Bench, more_keep_outs: Iterable[KeepOut] = (), lowest_m: float = 0.0) -> "Workspace":
-        limits = bench.limits
+    def of(cls, side: Side, keep_outs: Iterable[KeepOut], lowest_m: float = 0.0) -> "Workspace":
+        limits = side.limits
         low_m, high_m = np.array([limits.x_m, limits.y_m, limits.z_m or (-math.inf, math.inf)]).T
         # Even a keep-out drawn as a line has an inside.
         clearance_m = max(limits.clearance_m, 2 * _ROUNDING_M)
-        boxes = [_Box.of(box).grown(clearance_m) for box in (*bench.keep_out, *more_keep_outs)]
-        if bench.stage.z:
+        boxes = [_Box.of(box).grown(clearance_m) for box in keep_outs]
+        if side.stage.z:
             return cls(low_m, high_m, high_m[2] if limits.safe_z_m is None else limits.safe_z_m, tuple(boxes))
         # The probe is lowered by hand wherever it stands, so what blocks the lowest pass blocks them all.
         walls = tuple(replace(box, top_m=math.inf) for box in boxes if box.top_m - _ROUNDING_M > lowest_m)
         return cls(low_m, high_m, None, walls)
 
     def eased(self, by_m: float) -> "Workspace":
-        return replace(self, boxes=tuple(box.grown(-by_m) for box in self.boxes))
+        boxes, other_probe = (box.grown(-by_m) for box in self.boxes), (disc.grown(-by_m) for disc in self.other_probe)
+        return replace(self, boxes=tuple(boxes), other_probe=tuple(other_probe))
+
+    def avoiding(self, other_probe_m: Points | None, distance_m: float) -> "Workspace":
+        return self if other_probe_m is None else replace(self, other_probe=(_Disc(other_probe_m, distance_m),))
+
+    @property
+    def _in_the_way(self) -> tuple[_Box | _Disc, ...]:
+        return self.boxes + self.other_probe
+
+    def allows(self, points_m: Points) -> NDArray[np.bool_]:
+        return ~(self.outside(points_m).any(axis=1) | self.blocked(points_m, points_m))
+
+    def has_way_round_other_probe(self, z_m: float) -> bool:
+        return all(self.allows(np.array(disc.corners(z_m))).all() for disc in self.other_probe)
 
     def outside(self, points_m: Points, slack_m: float = _ROUNDING_M) -> NDArray[np.bool_]:
         """Shape (n, 3): which coordinates are beyond the limits."""
@@ -82,13 +125,13 @@ class Workspace:
 
     def blocked(self, starts_m: Points, ends_m: Points) -> NDArray[np.bool_]:
         hit = np.zeros(len(starts_m), dtype=bool)
-        for box in self.boxes:
+        for box in self._in_the_way:
             hit |= box.meets(starts_m, ends_m)
         return hit
 
     def obstacles(self, start_m: Points, end_m: Points) -> str:
         """Names of the keep-outs on a straight move; empty if it is clear."""
-        return ", ".join(repr(box.name) for box in self.boxes if box.meets(start_m[None], end_m[None])[0])
+        return ", ".join(repr(box.name) for box in self._in_the_way if box.meets(start_m[None], end_m[None])[0])
 
     def lifted(self, point_m: Points) -> Points:
         """The nearest place that is inside the limits and at or above the safe height."""
@@ -100,6 +143,9 @@ class Workspace:
         straight = start_m[2] == end_m[2] or (start_m[:2] == end_m[:2]).all()
         if straight and not self.obstacles(start_m, end_m):
             return [end_m]
+        only_the_other_probe = straight and not any(box.meets(start_m[None], end_m[None])[0] for box in self.boxes)
+        if only_the_other_probe and start_m[2] == end_m[2] and (way := self._round(start_m, end_m)):
+            return way
         z_m = max(self.lifted(start_m)[2], self.lifted(end_m)[2])
         up, over = np.append(start_m[:2], z_m), np.append(end_m[:2], z_m)
         way = self._round(up, over)
@@ -117,7 +163,7 @@ class Workspace:
             return [end_m]
         from scipy.sparse.csgraph import dijkstra
 
-        corners = np.array([corner for box in self.boxes for corner in box.corners(start_m[2])])
+        corners = np.array([corner for box in self._in_the_way for corner in box.corners(start_m[2])])
         nodes = np.vstack([start_m, end_m, corners[~self.outside(corners).any(axis=1)]])
         starts, ends = np.repeat(nodes, len(nodes), axis=0), np.tile(nodes, (len(nodes), 1))
         lengths = np.where(self.blocked(starts, ends), np.inf, np.linalg.norm(ends - starts, axis=1))

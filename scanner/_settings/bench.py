@@ -3,6 +3,7 @@
 import math
 import re
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -18,6 +19,7 @@ from scanner._settings.values import (
     Gap,
     Length,
     Section,
+    Size,
     Span,
     Text,
     Time,
@@ -34,23 +36,47 @@ def _level_or_table(value: object, info: ValidationInfo) -> float | Path:
 
 
 _Letter = Annotated[Literal["X", "Y", "Z", "A", "B", "C"], spelled(str.upper)]
-_Port = Annotated[int, Field(ge=1, le=4, strict=True)]
+_ReceiverDriver = Literal["keysight-pna", "cross-domain", "keysight-infiniivision", "spectrum-analyzer"]
+_Port = Annotated[int, Field(ge=1, le=4)]
 _LevelOrTable = Annotated[float | Path, BeforeValidator(_level_or_table)]
 
 
 class Receiver(Section):
-    driver: Annotated[Literal["keysight-pna"], spelled(str.lower)] = Field(examples=['"keysight-pna"'])
+    driver: Annotated[_ReceiverDriver, spelled(str.lower)] = Field(examples=['"keysight-pna"'])
     resource: Text | None = None
     backend: Text = "@py"
     timeout_s: Annotated[Time, Field(gt=0, le=3600)] = 10.0
-    mode: Annotated[Literal["reference", "s21"], spelled(str.lower)] = Field(
-        examples=['"reference" (a fixed reference probe) or "s21" (the analyzer drives the device)']
-    )
+    mode: Annotated[Literal["reference", "s21"], spelled(str.lower)] | None = None
     probe_port: _Port = 2
     reference_port: _Port = 1
+    range_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = 0.0
+    profile: FilePath | None = None
+    dialect: Annotated[Literal["keysight", "rohde-schwarz", "rigol"], spelled(str.lower)] | None = None
+
+    @property
+    def has_phase(self) -> bool:
+        return self.driver != "spectrum-analyzer"
+
+    @property
+    def captures(self) -> bool:
+        """Whether it records both channels over time."""
+        return self.driver in ("cross-domain", "keysight-infiniivision")
 
     @model_validator(mode="after")
-    def _two_ports(self) -> Self:
+    def _fits_its_driver(self) -> Self:
+        if self.profile and self.driver != "cross-domain":
+            raise ValueError('Only the driver "cross-domain" reads a profile. Remove the key profile.')
+        if self.dialect and self.has_phase:
+            raise ValueError('Only the driver "spectrum-analyzer" has dialects. Remove the key dialect.')
+        if self.mode is None and self.has_phase and not self.captures:
+            raise ValueError(
+                'mode is missing. Add mode = "reference" (a fixed reference probe) or "s21" (the analyzer drives '
+                "the device)."
+            )
+        if self.mode and not self.has_phase:
+            raise ValueError("A spectrum analyzer has one input, and no source or reference. Remove the key mode.")
+        if self.mode == "s21" and self.driver == "keysight-infiniivision":
+            raise ValueError("An oscilloscope cannot drive the device. Remove the key mode.")
         if self.probe_port == self.reference_port:
             raise ValueError("probe_port and reference_port are the same. Give each its own port.")
         return self
@@ -91,6 +117,7 @@ class Stage(Section):
     port: Text | None = None
     baud: Annotated[int, Field(gt=0, le=10_000_000)] = 115200
     home: bool = True
+    safe_to_home: bool = False
     speed_m_s: Annotated[float, quantity(units.SPEED), Field(ge=1e-5)] = 0.02
     acceleration_m_s2: Annotated[float, quantity(units.ACCELERATION), Field(ge=1e-5)] = 0.1
     x: LinearAxis = Field(examples=['{ axis = "X", origin = "-100 mm" }'])
@@ -149,6 +176,26 @@ class Probe(Section):
         return self
 
 
+class Reference(Section):
+    """A reference probe that the scan places: a twin of the moving probe, on a second stage or moved by hand."""
+
+    min_distance_m: Size = Field(examples=['"30 mm", the least horizontal distance between the probes\' tips'])
+    gain_db: Annotated[float, quantity(units.DECIBELS), Field(ge=-200, le=200)] = 0.0
+    phase_rad: Angle = 0.0
+    delay_s: Annotated[float, quantity(units.TIME)] = 0.0
+    stage: Stage | None = None
+    limits: Limits | None = None
+
+
+@dataclass(frozen=True)
+class Side:
+    """One positioner of a bench."""
+
+    key: str  # of its section
+    stage: Stage
+    limits: Limits
+
+
 class Bench(Section):
     name: Text = ""
     lambda_at_hz: Frequency | None = None
@@ -158,13 +205,22 @@ class Bench(Section):
     limits: Limits
     keep_out: tuple[KeepOut, ...] = ()
     probe: Probe
+    reference: Reference | None = None
     simulation: Simulation | None = None
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """By the probe that each carries: "probe", and "reference" if that has a stage."""
+        sides = {"probe": Side("stage", self.stage, self.limits)}
+        if self.reference and self.reference.stage:
+            sides["reference"] = Side("reference.stage", self.reference.stage, self.reference.limits or self.limits)
+        return sides
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         for key, address, example in (
             ("receiver.resource", self.receiver.resource, 'resource = "TCPIP::ADDRESS::5025::SOCKET"'),
-            ("stage.port", self.stage.port, 'port = "COM3" or "/dev/ttyUSB0"'),
+            *((f"{side.key}.port", side.stage.port, 'port = "COM3" or "/dev/ttyUSB0"') for side in self.sides.values()),
         ):
             if self.simulation is None and not address:
                 raise ValueError(f"{key}: This is missing. Add {example}, or describe a [simulation].")
@@ -173,10 +229,20 @@ class Bench(Section):
                     f"{key}: A bench is either real or simulated. "
                     "Remove the [simulation] sections to use real instruments, or else this key."
                 )
-        if self.simulation and self.simulation.reference_at_m and self.receiver.mode == "s21":
-            raise ValueError("simulation.reference_at: An s21 bench has no reference probe. Remove this key.")
-        if self.stage.z and not self.limits.z_m:
-            raise ValueError('limits.z: The stage has a z axis, which needs limits. Add z = ["2 mm", "50 mm"].')
+        if not self.receiver.has_phase or (self.receiver.mode == "s21" and not self.receiver.captures):
+            for key, given in (
+                ("reference", self.reference),
+                ("simulation.reference_at", self.simulation and self.simulation.reference_at_m),
+            ):
+                if given:
+                    raise ValueError(f"{key}: This receiver has no input for a reference probe. Remove this.")
+        for side in self.sides.values():
+            if side.stage.z and not side.limits.z_m:
+                key = side.key.replace("stage", "limits")
+                raise ValueError(f'{key}.z: The stage has a z axis, which needs limits. Add z = ["2 mm", "50 mm"].')
+        ports = [side.stage.port for side in self.sides.values() if side.stage.port]
+        if len(set(ports)) < len(ports):
+            raise ValueError("reference.stage.port: Both stages have this port. Each needs a controller of its own.")
         if self.stage.z and self.probe.height_m is not None:
             raise ValueError("probe.height: The stage's z axis sets the height. Remove this key.")
         if self.stage.turn and self.probe.orientation in ("x", "y"):

@@ -11,9 +11,11 @@ from scanner import _units as units
 from scanner._settings.bench import KeepOut
 from scanner._settings.reader import Document
 from scanner._settings.values import (
+    Box,
     FilePath,
     Frequency,
     Length,
+    Point,
     Section,
     Size,
     SizeXY,
@@ -57,6 +59,7 @@ def _method(name: str) -> str:
     return name
 
 
+_Count = Annotated[int, Field(ge=1)]
 _Frequencies = Annotated[tuple[float, ...], BeforeValidator(_frequencies)]
 _Component = Annotated[Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"], spelled(str.capitalize)]
 
@@ -68,8 +71,23 @@ class Measure(Section):
     )
     bandwidth_hz: Frequency = 1e3
     source_power_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = -10.0
-    averages: Annotated[int, Field(ge=1, le=10_000, strict=True)] = 1
+    averages: Annotated[int, Field(ge=1, le=10_000)] = 1
     settle_s: Annotated[Time, Field(le=3600)] = 0.1
+    # For spectrum analyzers:
+    whole_spectrum: bool = False
+    hold_s: Annotated[Time, Field(le=3600)] = 0.0
+    background: bool = False
+
+    @model_validator(mode="after")
+    def _spectrum_is_even(self) -> Self:
+        steps_hz = np.diff(self.frequencies_hz)
+        if self.whole_spectrum and not (len(steps_hz) and np.ptp(steps_hz) < 1e-4 * steps_hz[0]):
+            raise ValueError(
+                'whole_spectrum needs a range: frequencies = { start = "30 MHz", stop = "1 GHz", points = 601 }.'
+            )
+        if self.whole_spectrum and "bandwidth_hz" not in self.model_fields_set:
+            raise ValueError('whole_spectrum needs a resolution bandwidth. Add one such as bandwidth = "120 kHz".')
+        return self
 
 
 class Grid(Section):
@@ -82,6 +100,36 @@ class Grid(Section):
     skip_keep_outs: bool = False
 
 
+class Placement(Section):
+    """A place for the reference probe."""
+
+    at_m: Point = Field(examples=['["0 mm", "0 mm", "10 mm"]'])
+    component: _Component = Field(examples=['"Ey"'])
+
+
+class Coherence(Section):
+    strategy: Annotated[Literal["adaptive", "given", "full"], spelled(str.lower)] | None = None
+    most_references: Annotated[int, Field(ge=1, le=200)] = 16
+    bandwidth_hz: Frequency = Field(examples=['"2 MHz"'])
+    sample_rate_hz: Frequency | None = None
+    samples: Annotated[int, Field(ge=16, le=1 << 24)] = 4096
+    bands: Annotated[int, Field(ge=1, le=256)] = 1
+    retakes: Annotated[int, Field(ge=0, le=100)] = 3
+    keep_iq: bool = False
+
+    @model_validator(mode="after")
+    def _bands_fit(self) -> Self:
+        rate_hz = self.sample_rate_hz or self.bandwidth_hz
+        if self.bands > 1 and (
+            rate_hz < self.bandwidth_hz or self.samples * self.bandwidth_hz < 4 * self.bands * rate_hz
+        ):
+            raise ValueError(
+                "bands needs a sample_rate of at least the bandwidth, and four frequency bins in each band. "
+                "Raise sample_rate or samples, or take fewer bands."
+            )
+        return self
+
+
 class Reconstruct(Section):
     method: Annotated[str, spelled(str.lower), AfterValidator(_method)] = "auto"
     frequencies_hz: _Frequencies | None = None
@@ -91,10 +139,17 @@ class Reconstruct(Section):
     currents: Annotated[Literal["electric", "magnetic"], spelled(str.lower)] | None = None
     regularisation: Annotated[float, Field(gt=0)] | None = None
     threshold_db: Annotated[float, quantity(units.DECIBELS), Field(le=0)] | None = None
-    modes: Annotated[int, Field(ge=1, strict=True)] | None = None
+    modes: _Count | None = None
+    rank: _Count | None = None
+    variant: Annotated[str, spelled(str.lower)] | None = None
+    source_box_m: Box | None = None
+    selections: _Count | None = None
+    starts: _Count | None = None
+    stopping: Annotated[str, spelled(str.lower)] | None = None
+    board: FilePath | None = None
 
     def options(self) -> recon.Options:
-        return recon.Options(**self.model_dump(exclude={"method", "frequencies_hz"}))
+        return recon.Options(**self.model_dump(exclude={"method", "frequencies_hz", "board"}))
 
 
 class Job(Section):
@@ -103,11 +158,48 @@ class Job(Section):
     measure: Measure
     grid: Grid
     keep_out: tuple[KeepOut, ...] = ()
+    reference: Annotated[tuple[Placement, ...], one_or_more, AfterValidator(_distinct)] = ()
+    coherence: Coherence | None = None
     reconstruct: Reconstruct | None = None
+
+    @property
+    def frequencies_hz(self) -> tuple[float, ...]:
+        """Those of the scan: for dual-probe captures, the middle of each band."""
+        if self.coherence is None:
+            return self.measure.frequencies_hz
+        shares = (np.arange(self.coherence.bands) + 0.5) / self.coherence.bands - 0.5
+        return tuple((self.measure.frequencies_hz[0] + shares * self.coherence.bandwidth_hz).round(3).tolist())
+
+    @property
+    def strategy(self) -> str | None:
+        """How the references of dual-probe captures are chosen."""
+        if self.coherence is None:
+            return None
+        return self.coherence.strategy or ("given" if self.reference else "adaptive")
 
     @property
     def source_z_m(self) -> float:
         return self.reconstruct.source_z_m if self.reconstruct else 0.0
+
+    @model_validator(mode="after")
+    def _references_fit(self) -> Self:
+        if self.coherence is None:
+            if len(self.reference) > 1:
+                raise ValueError("reference: An ordinary scan has one fixed reference. Keep one, or add [coherence].")
+            return self
+        if len(self.measure.frequencies_hz) > 1:
+            raise ValueError(
+                "measure.frequencies: Captures have one centre frequency. Keep one; coherence.bands splits it."
+            )
+        if self.coherence.bandwidth_hz >= 2 * self.measure.frequencies_hz[0]:
+            raise ValueError("coherence.bandwidth: It reaches below 0 Hz. Narrow it, or raise the centre frequency.")
+        if "bandwidth_hz" in self.measure.model_fields_set:
+            raise ValueError("measure.bandwidth: Captures take theirs from coherence.bandwidth. Remove this key.")
+        if (self.strategy == "given") != bool(self.reference):
+            raise ValueError(
+                'coherence.strategy: "given" goes with [[reference]] sections, and no other strategy does.'
+            )
+        return self
 
     @model_validator(mode="after")
     def _can_be_reconstructed(self) -> Self:
@@ -118,7 +210,7 @@ class Job(Section):
             )
         wanted_hz = self.reconstruct.frequencies_hz if self.reconstruct else None
         for frequency_hz in wanted_hz or ():
-            if not np.isclose(self.measure.frequencies_hz, frequency_hz, rtol=1e-6, atol=0).any():
+            if not np.isclose(self.frequencies_hz, frequency_hz, rtol=1e-6, atol=0).any():
                 raise ValueError(
                     f"reconstruct.frequencies: {units.hertz(frequency_hz)} is not measured. "
                     "Add it to measure.frequencies, or remove it here."

@@ -29,7 +29,7 @@ class Document:
 
     @classmethod
     def read(cls, path: Path) -> "Document":
-        return cls(path, read_text(path, _LIMIT_BYTES))
+        return cls(path, read_text(path, _LIMIT_BYTES, names_matter=True))
 
     def table(self) -> dict[str, Any]:
         try:

@@ -6,7 +6,21 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from scanner import _units as units
-from scanner._settings.values import Angle, FilePath, Gap, Length, Point, Section, Size, SizeXY, Time, quantity, spelled
+from scanner._settings.values import (
+    Angle,
+    FilePath,
+    Frequency,
+    Gap,
+    Length,
+    Point,
+    Section,
+    Size,
+    SizeXY,
+    Text,
+    Time,
+    quantity,
+    spelled,
+)
 
 _AXES = {"x": (1.0, 0.0, 0.0), "y": (0.0, 1.0, 0.0), "z": (0.0, 0.0, 1.0)}
 _ORIGIN = '["0 mm", "0 mm", "0 mm"]'
@@ -25,7 +39,27 @@ def _direction(value: object) -> tuple[float, ...]:
 _Direction = Annotated[tuple[float, float, float], BeforeValidator(_direction)]
 
 
-class Conductor(Section):
+class Signal(Section):
+    name: Text = Field(examples=['"a"'])
+    kind: Annotated[Literal["tone", "am", "noise", "bursts"], spelled(str.lower)] = Field(examples=['"noise"'])
+    frequency_hz: Frequency = Field(examples=['"1 GHz"'])
+    bandwidth_hz: Frequency = 1e6
+    modulation_hz: Frequency = 1e3
+    depth: Annotated[float, Field(ge=0, le=1)] = 0.5
+    mains_hz: Frequency = 50.0
+    correlation: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Ambient(Section):
+    frequency_hz: Frequency = Field(examples=['"98 MHz"'])
+    level_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = Field(examples=['"-60 dBm"'])
+
+
+class Radiator(Section):
+    signal: Text | None = None
+
+
+class Conductor(Radiator):
     radius_m: Size = 1e-4
     feed_v: Annotated[float, quantity(units.VOLTAGE)] = 1.0
     phase_rad: Angle = 0.0
@@ -45,9 +79,11 @@ class Loop(Conductor):
 class Wire(Conductor):
     path_m: tuple[Point, ...] = Field(min_length=2, examples=[f'[{_ORIGIN}, ["50 mm", "0 mm", "0 mm"]]'])
     feed_at_m: Point | None = None
+    start_ohms: Annotated[float, Field(ge=0)] = 0.0
+    end_ohms: Annotated[float, Field(ge=0)] = 0.0
 
 
-class PointDipole(Section):
+class PointDipole(Radiator):
     centre_m: Point = Field(examples=[_ORIGIN])
     direction: _Direction = Field(examples=['"y"'])
     kind: Annotated[Literal["electric", "magnetic"], spelled(str.lower)] = "electric"
@@ -67,6 +103,14 @@ class Simulation(Section):
     reference_direction: _Direction = _AXES["y"]
     ground_z_m: Length | None = None
     playback: FilePath | None = None
+    dialect: Annotated[Literal["u3872", "scpi-example"], spelled(str.lower)] = "u3872"
+    channel_gain_db: Annotated[float, quantity(units.DECIBELS)] = 0.0
+    channel_phase_rad: Angle = 0.0
+    power_drift_db: Annotated[float, quantity(units.DECIBELS), Field(ge=0, le=20)] = 0.0
+    spoilt_captures: Annotated[float, Field(ge=0, le=1)] = 0.0
+    lines_hz: tuple[Frequency, ...] = ()
+    ambient: tuple[Ambient, ...] = ()
+    signal: tuple[Signal, ...] = ()
     dipole: tuple[Dipole, ...] = ()
     loop: tuple[Loop, ...] = ()
     wire: tuple[Wire, ...] = ()
@@ -74,7 +118,15 @@ class Simulation(Section):
 
     @model_validator(mode="after")
     def _one_device(self) -> Self:
-        radiators = self.dipole or self.loop or self.wire or self.point_dipole
+        radiators: list[Radiator] = [*self.dipole, *self.loop, *self.wire, *self.point_dipole]
+        names = [signal.name for signal in self.signal]
+        if len(set(names)) < len(names):
+            raise ValueError("Two signals have the same name. Give each its own.")
+        if unknown := {radiator.signal for radiator in radiators} - {None, *names}:
+            raise ValueError(f"No signal is named {unknown.pop()!r}. Add a [[simulation.signal]] of that name.")
+        if unused := set(names) - {radiator.signal for radiator in radiators}:
+            name = unused.pop()
+            raise ValueError(f'Nothing radiates the signal {name!r}. Add signal = "{name}" to a radiator.')
         if self.playback and (radiators or self.reference_at_m):
             raise ValueError("A playback table is the whole device. Remove it, or the radiators and reference_at.")
         if not self.playback and not radiators:

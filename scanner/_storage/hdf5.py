@@ -93,6 +93,10 @@ def put(group: h5py.Group, name: str, values: ArrayLike, dimensions: tuple[str, 
         dataset.dims[index].attach_scale(group[dimension])
 
 
+def has(group: h5py.Group, name: str) -> bool:
+    return name in group or f"{name}_real" in group
+
+
 def get(group: h5py.Group, name: str) -> NDArray[Any]:
     if f"{name}_real" in group:
         return group[f"{name}_real"][()] + 1j * group[f"{name}_imag"][()]

@@ -13,22 +13,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers import Reading
 from scanner._errors import InputError, RunError
 from scanner._files import replacing
-from scanner._scan import RawReadings, Scan, measured, referenced_field
+from scanner._plan.grid import Plan, joined
+from scanner._readings import Entry, Header, assemble, plan_of
+from scanner._scan import RawReadings, Scan, measured
 from scanner._storage.hdf5 import require_known_version
 
 _VERSION = 1
 _SCHEMA = f"""
 PRAGMA user_version = {_VERSION};
-CREATE TABLE scan (header TEXT NOT NULL, record TEXT NOT NULL, points_m BLOB NOT NULL, components TEXT NOT NULL);
+CREATE TABLE scan (
+    name TEXT NOT NULL, calibrated INTEGER NOT NULL, has_phase INTEGER NOT NULL, probe_length_m REAL NOT NULL,
+    frequencies_hz BLOB NOT NULL, field_per_volt BLOB NOT NULL, ref_field_per_volt BLOB, record TEXT NOT NULL
+);
+CREATE TABLE plan (points_m BLOB NOT NULL, components TEXT NOT NULL, ref_points_m BLOB, ref_components TEXT);
 CREATE TABLE readings (
-    point INTEGER PRIMARY KEY, time_s REAL NOT NULL, x_m REAL NOT NULL, y_m REAL NOT NULL, z_m REAL NOT NULL,
-    probe_v BLOB NOT NULL, reference_v BLOB NOT NULL
+    point INTEGER PRIMARY KEY, time_s REAL NOT NULL, faults INTEGER NOT NULL, reached_m BLOB NOT NULL,
+    ref_reached_m BLOB, probe_v BLOB NOT NULL, reference_v BLOB NOT NULL, probe_power_v2 BLOB
 );
 """
-_INSERT = "INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?)"
+_ADD_PLAN = "INSERT INTO plan VALUES (?, ?, ?, ?)"
+_ADD_READING = "INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+_REAL, _COMPLEX = "<f8", "<c16"
+_ARRAYS = {
+    "reached_m": _REAL,
+    "ref_reached_m": _REAL,
+    "probe_v": _COMPLEX,
+    "reference_v": _COMPLEX,
+    "probe_power_v2": _REAL,
+}
 _WAIT_FOR_LOCK_S = 120.0
 _VALUES_PER_READ = 20_000  # a reader holds up the writer, so it takes little at a time
 
@@ -38,7 +52,7 @@ def journal_path(scan_path: Path) -> Path:
 
 
 class Journal:
-    """The writing end. One process at a time may hold it."""
+    """The writing end. One process at a time may hold it. What a method writes is on disk when it returns."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -46,10 +60,20 @@ class Journal:
             self._database = _connect(path)
             self._database.executescript("PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL;")
 
-    def commit(self, point: int, time_s: float, reached_m: NDArray[np.float64], reading: Reading) -> None:
-        """The point is on disk when this returns."""
+    def commit(self, point: int, time_s: float, reached_m: Mapping[str, NDArray[np.float64]], entry: Entry) -> None:
+        arrays = (
+            reached_m["probe"],
+            reached_m.get("reference"),
+            entry.probe_v,
+            entry.reference_v,
+            entry.probe_power_v2,
+        )
         with self._writing():
-            self._database.execute(_INSERT, _row(point, time_s, reached_m, reading))
+            self._database.execute(_ADD_READING, (point, time_s, entry.faults, *map(_blob, arrays, _ARRAYS.values())))
+
+    def extend(self, plan: Plan) -> None:
+        with self._writing():
+            self._database.execute(_ADD_PLAN, _plan_row(plan))
 
     def update_record(self, record: Mapping[str, Any]) -> None:
         with self._writing():
@@ -69,24 +93,26 @@ class Journal:
 
 
 def create_journal(path: Path, scan: Scan) -> None:
-    """Start a journal with what `scan` holds. It appears whole or not at all."""
-    raw = scan.raw
+    """Start a journal with what `scan` holds, in place of any other. It appears whole or not at all."""
+    raw, header = scan.raw, Header.of(scan)
     assert raw is not None
-    header = {
-        "name": scan.name,
-        "calibrated": scan.calibrated,
-        "probe_length_m": scan.probe_length_m,
-        "frequencies_hz": scan.frequencies_hz.tolist(),
-        "field_per_volt": raw.field_per_volt.tolist(),
-    }
+    factors = (_blob(header.field_per_volt, _REAL), _blob(header.ref_field_per_volt, _COMPLEX))
     first = (
-        json.dumps(header),
-        json.dumps(scan.record),
-        scan.points_m.astype("<f8").tobytes(),
-        " ".join(scan.components),
+        header.name,
+        header.calibrated,
+        header.has_phase,
+        header.probe_length_m,
+        _blob(header.frequencies_hz, _REAL),
+        *factors,
     )
+    columns = [(getattr(raw, name), kind) for name, kind in _ARRAYS.items()]
     rows = (
-        _row(point, raw.times_s[point], raw.reached_m[point], Reading(raw.probe_v[point], raw.reference_v[point]))
+        (
+            point,
+            raw.times_s[point],
+            int(raw.faults[point]),
+            *(_blob(None if c is None else c[point], kind) for c, kind in columns),
+        )
         for point in np.flatnonzero(measured(scan)).tolist()
     )
     with replacing(path) as temporary:
@@ -94,8 +120,9 @@ def create_journal(path: Path, scan: Scan) -> None:
         try:
             with closing(sqlite3.connect(temporary)) as database, database:
                 database.executescript("PRAGMA journal_mode = OFF;" + _SCHEMA)
-                database.execute("INSERT INTO scan VALUES (?, ?, ?, ?)", first)
-                database.executemany(_INSERT, rows)
+                database.execute("INSERT INTO scan VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*first, json.dumps(scan.record)))
+                database.execute(_ADD_PLAN, _plan_row(plan_of(scan)))
+                database.executemany(_ADD_READING, rows)
         except sqlite3.Error as error:
             raise OSError(str(error)) from error
 
@@ -111,54 +138,36 @@ def read_journal(path: Path) -> Scan:
     try:
         with closing(_connect(path)) as database:
             require_known_version(path, database.execute("PRAGMA user_version").fetchone()[0], _VERSION)
-            header_text, record_text, points, components = database.execute("SELECT * FROM scan").fetchall()[0]
-            header = json.loads(header_text)
-            points_m = np.frombuffer(points, "<f8").reshape(-1, 3).astype(float)
-            raw = blank_readings(len(points_m), np.array(header["field_per_volt"]))
+            name, calibrated, has_phase, length_m, hertz, factor, ref_factor, record = database.execute(
+                "SELECT * FROM scan"
+            ).fetchall()[0]
+            factors = _array(factor, _REAL), ref_factor and _array(ref_factor, _COMPLEX)
+            header = Header(name, bool(calibrated), bool(has_phase), length_m, _array(hertz, _REAL), *factors)
+            plan = joined([_plan(*row) for row in database.execute("SELECT * FROM plan ORDER BY rowid").fetchall()])
+            raw = header.blank_readings(len(plan.points_m))
             _fill(raw, database)
-    except (sqlite3.Error, ValueError, KeyError, IndexError) as error:
+            return assemble(header, plan, raw, json.loads(record))
+    except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
         raise InputError(
             f"Cannot read the journal {path}: {error}. Check that you may write to its folder. If it is damaged, "
             "move it away: the scan then goes on from what its HDF5 file holds."
         ) from error
-    field, flags = referenced_field(raw)
-    return Scan(
-        name=header["name"],
-        frequencies_hz=np.array(header["frequencies_hz"]),
-        points_m=points_m,
-        components=np.array(components.split()),
-        field=field,
-        flags=flags,
-        complete=False,
-        calibrated=header["calibrated"],
-        probe_length_m=header["probe_length_m"],
-        raw=raw,
-        record=json.loads(record_text),
-    )
-
-
-def blank_readings(points: int, field_per_volt: NDArray[np.float64]) -> RawReadings:
-    shape = (points, len(field_per_volt))
-    return RawReadings(
-        reached_m=np.full((points, 3), np.nan),
-        times_s=np.full(points, np.nan),
-        probe_v=np.full(shape, np.nan, dtype=complex),
-        reference_v=np.full(shape, np.nan, dtype=complex),
-        field_per_volt=field_per_volt,
-    )
 
 
 def _fill(raw: RawReadings, database: sqlite3.Connection) -> None:
-    query = "SELECT * FROM readings WHERE point > ? ORDER BY point LIMIT ?"
-    point, batch = -1, max(1, min(1000, _VALUES_PER_READ // len(raw.field_per_volt)))
-    while True:
-        rows = database.execute(query, (point, batch)).fetchall()
-        for point, time_s, *reached_m, probe_v, reference_v in rows:
-            raw.times_s[point], raw.reached_m[point] = time_s, reached_m
-            raw.probe_v[point] = np.frombuffer(probe_v, "<c16")
-            raw.reference_v[point] = np.frombuffer(reference_v, "<c16")
+    # The plan may have grown since it was read.
+    query = "SELECT * FROM readings WHERE point > ? AND point < ? ORDER BY point LIMIT ?"
+    last, batch = -1, max(1, min(1000, _VALUES_PER_READ // len(raw.field_per_volt)))
+    while rows := database.execute(query, (last, len(raw.times_s), batch)).fetchall():
+        points, times_s, faults, *blobs = map(list, zip(*rows, strict=True))
+        raw.times_s[points], raw.faults[points] = times_s, faults
+        for (name, kind), column in zip(_ARRAYS.items(), blobs, strict=True):
+            present = [point for point, blob in zip(points, column, strict=True) if blob is not None]
+            if present and (target := getattr(raw, name)) is not None:
+                target[present] = _array(b"".join(filter(None, column)), kind).reshape(len(present), -1)
         if len(rows) < batch:
             return
+        last = points[-1]
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -167,6 +176,23 @@ def _connect(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, timeout=_WAIT_FOR_LOCK_S, isolation_level=None)
 
 
-def _row(point: int, time_s: float, reached_m: NDArray[np.float64], reading: Reading) -> tuple[Any, ...]:
-    channels = (channel.astype("<c16").tobytes() for channel in (reading.probe_v, reading.reference_v))
-    return (point, time_s, *reached_m.tolist(), *channels)
+def _blob(values: NDArray[Any] | None, kind: str) -> bytes | None:
+    return None if values is None else values.astype(kind).tobytes()
+
+
+def _array(blob: bytes, kind: str) -> NDArray[Any]:
+    return np.frombuffer(blob, kind).copy()
+
+
+def _plan_row(plan: Plan) -> tuple[Any, ...]:
+    ref_components = None if plan.ref_components is None else " ".join(plan.ref_components)
+    return _blob(plan.points_m, _REAL), " ".join(plan.components), _blob(plan.ref_points_m, _REAL), ref_components
+
+
+def _plan(points: bytes, components: str, ref_points: bytes | None, ref_components: str | None) -> Plan:
+    references = (
+        (_array(ref_points, _REAL).reshape(-1, 3), np.array(ref_components.split()))
+        if ref_points and ref_components
+        else ()
+    )
+    return Plan(_array(points, _REAL).reshape(-1, 3), np.array(components.split()), *references)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -28,9 +29,15 @@ def open_result(path: PathLike) -> Result:
         groups = file["reconstructions"]
         return Result(
             scan=get_scan(file["scan"]),
-            options=recon.Options(**json.loads(file.attrs["options"])),
+            options=_options(json.loads(file.attrs["options"])),
             reconstructions=tuple(_get_reconstruction(groups[str(index)]) for index in range(len(groups))),
         )
+
+
+def _options(stored: dict[str, Any]) -> recon.Options:
+    if box_m := stored.get("source_box_m"):
+        stored["source_box_m"] = tuple(map(tuple, box_m))
+    return recon.Options(**stored)
 
 
 def _put_reconstruction(group: h5py.Group, found: recon.Reconstruction) -> None:
@@ -43,6 +50,7 @@ def _put_reconstruction(group: h5py.Group, found: recon.Reconstruction) -> None:
         sources=json.dumps([asdict(source) for source in found.sources]),
         figures=json.dumps(dict(found.figures)),
         warnings=json.dumps(found.warnings),
+        details=json.dumps(dict(found.details)),
     )
     if model.ground_z_m is not None:
         group.attrs["ground_z_m"] = model.ground_z_m
@@ -52,12 +60,12 @@ def _put_reconstruction(group: h5py.Group, found: recon.Reconstruction) -> None:
     put(group, "directions", elements.directions, ("element", "axis"))
     put(group, "lengths_m", elements.lengths_m, ("element",), "m")
     put(group, "kinds", elements.kinds, ("element",))
-    put(group, "weights", model.weights, ("element",))
+    if model.weights.ndim > 1:
+        put_dimension(group, "mode", np.arange(model.weights[0].size))
+    put(group, "weights", model.weights, ("element", "mode")[: model.weights.ndim])
     curves = group.create_group("curves")
     for name, values in found.curves.items():
-        if "sample" not in curves:
-            put_dimension(curves, "sample", np.arange(len(values)))
-        put(curves, name, values, ("sample",))
+        put(curves, name, values, ())
 
 
 def _get_reconstruction(group: h5py.Group) -> recon.Reconstruction:
@@ -71,6 +79,7 @@ def _get_reconstruction(group: h5py.Group) -> recon.Reconstruction:
         sources=tuple(recon.Source(**source) for source in json.loads(attributes["sources"])),
         residual=float(attributes["residual"]),
         figures=json.loads(attributes["figures"]),
-        curves={name: get(group["curves"], name) for name in group["curves"] if name != "sample"},
+        curves={name: get(group["curves"], name) for name in group["curves"]},
         warnings=tuple(json.loads(attributes["warnings"])),
+        details=json.loads(attributes["details"]),
     )

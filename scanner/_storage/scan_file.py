@@ -6,17 +6,28 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from scanner._scan import MISSING, WEAK_REFERENCE, RawReadings, Scan
-from scanner._storage.hdf5 import SCAN, get, put, put_dimension, reading, writing
+from scanner._scan import FLAG_NAMES, PairReadings, RawReadings, Scan
+from scanner._storage.hdf5 import SCAN, get, has, put, put_dimension, reading, writing
 
 _READINGS = ("point", "frequency_hz")
 _POSITIONS = ("point", "axis")
 _RAW = {
     "reached_m": (_POSITIONS, "m"),
     "times_s": (("point",), "seconds since 1970-01-01"),
+    "faults": (("point",), ""),
     "probe_v": (_READINGS, "V"),
     "reference_v": (_READINGS, "V"),
     "field_per_volt": (("frequency_hz",), ""),
+    "probe_power_v2": (_READINGS, "V2"),
+    "ref_reached_m": (_POSITIONS, "m"),
+    "ref_field_per_volt": (("frequency_hz",), ""),
+}
+_PAIRS = {
+    "ref_points_m": (_POSITIONS, "m"),
+    "ref_components": (("point",), ""),
+    "cross": (_READINGS, "field2"),
+    "power": (_READINGS, "field2"),
+    "ref_power": (_READINGS, "field2"),
 }
 _SWITCHES = ("complete", "calibrated", "has_phase")
 
@@ -38,16 +49,19 @@ def put_scan(group: h5py.Group, scan: Scan) -> None:
     put_dimension(group, "frequency_hz", scan.frequencies_hz, "Hz")
     put_dimension(group, "axis", list("xyz"))
     put(group, "points_m", scan.points_m, _POSITIONS, "m")
-    put(group, "component", scan.components, ("point",))
+    put(group, "components", scan.components, ("point",))
     field_units = sorted({"V/m" if name[0] == "E" else "A/m" for name in np.unique(scan.components)})
     put(group, "field", scan.field, _READINGS, " or ".join(field_units) if scan.calibrated else "uncalibrated")
     put(group, "flags", scan.flags, _READINGS)
     group["flags"].attrs.update(
-        flag_masks=np.array([MISSING, WEAK_REFERENCE], np.uint8), flag_meanings="missing weak_reference"
+        flag_masks=np.array(list(FLAG_NAMES), np.uint8), flag_meanings=" ".join(FLAG_NAMES.values())
     )
-    if scan.raw:
-        for name, (dimensions, units) in _RAW.items():
-            put(group, name, getattr(scan.raw, name), dimensions, units)
+    if scan.background is not None:
+        put(group, "background", scan.background, _READINGS, "field")
+    for part, layout in ((scan.raw, _RAW), (scan.pairs, _PAIRS)):
+        for name, (dimensions, units) in layout.items():
+            if (values := getattr(part, name, None)) is not None:
+                put(group, name, values, dimensions, units)
 
 
 def get_scan(group: h5py.Group) -> Scan:
@@ -55,11 +69,15 @@ def get_scan(group: h5py.Group) -> Scan:
         name=str(group.attrs["name"]),
         frequencies_hz=get(group, "frequency_hz"),
         points_m=get(group, "points_m"),
-        components=get(group, "component"),
+        components=get(group, "components"),
         field=get(group, "field"),
         flags=get(group, "flags"),
         probe_length_m=float(group.attrs["probe_length_m"]),
-        raw=RawReadings(**{name: get(group, name) for name in _RAW}) if "times_s" in group else None,
+        raw=RawReadings(**{name: get(group, name) for name in _RAW if has(group, name)})
+        if "times_s" in group
+        else None,
+        pairs=PairReadings(**{name: get(group, name) for name in _PAIRS}) if "power" in group else None,
+        background=get(group, "background") if "background" in group else None,
         record=json.loads(group.attrs["record"]),
         **{name: bool(group.attrs[name]) for name in _SWITCHES},
     )

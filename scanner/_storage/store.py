@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from scanner._errors import InputError
+from scanner._errors import InputError, RunError
 from scanner._files import PathLike, remove_leftovers
 from scanner._scan import Scan
+from scanner._settings.job import Job
 from scanner._storage.hdf5 import is_hdf5
 from scanner._storage.journal import delete_journal, journal_path, read_journal
 from scanner._storage.scan_file import read_scan_file, write_scan_file
@@ -41,10 +42,43 @@ def _newer(path: Path, journaled: Scan) -> Scan:
     return saved if saved.complete else journaled
 
 
-def settle(path: Path) -> Scan:
-    """Write the HDF5 file from the journal, and delete the journal once every point is in that file."""
+@dataclass(frozen=True)
+class Companions:
+    """The other files that a job writes beside its scan."""
+
+    scan: Path
+
+    @property
+    def result(self) -> Path:
+        return self.scan.with_name(f"{self.scan.stem}-result.h5")
+
+    @property
+    def live(self) -> Path:
+        return self.scan.with_name(f"{self.scan.stem}-live.h5")
+
+    @property
+    def iq(self) -> Path:
+        return self.scan.with_name(f"{self.scan.stem}-iq")
+
+    def existing(self, job: Job) -> list[Path]:
+        """The files that a new run of this job would replace, the scan first."""
+        files = [self.scan, *([self.result, self.live] if job.reconstruct else [])]
+        if job.coherence and job.coherence.keep_iq:
+            files += self.iq.glob("[0-9]" * 7 + "-*.npz")
+        return [path for path in files if path.exists()]
+
+    def discard(self, job: Job) -> None:
+        for path in self.existing(job):
+            try:
+                path.unlink()
+            except OSError as error:
+                raise RunError(f"Cannot replace {path}: {error.strerror}. Close it elsewhere.") from error
+
+
+def settle(path: Path, finished: bool) -> Scan:
+    """Write the HDF5 file from the journal, and delete the journal once the scan is whole in that file."""
     scan = open_scan(path)
-    scan = replace(scan, complete=scan.done == scan.total)
+    scan = replace(scan, complete=finished and scan.done == scan.total)
     write_scan_file(path, scan)
     if scan.complete:
         with suppress(OSError):  # Windows refuses while someone reads it; the complete file wins over it anyway

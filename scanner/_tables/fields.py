@@ -1,9 +1,10 @@
-"""Field tables: a row for each reading."""
+"""Field tables and pair tables: a row for each reading."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from scanner import _units as units
 from scanner._components import COMPONENTS
 from scanner._errors import InputError
 from scanner._files import replacing
-from scanner._scan import MISSING, MOST_VALUES, Scan
+from scanner._scan import MISSING, MOST_VALUES, PairReadings, Scan, followed_field
 from scanner._tables.reader import Column, Table, read_table
 
 FREQUENCY = Column(("frequency", "freq", "f"), "frequency_hz", units.FREQUENCY.units)
@@ -27,6 +28,13 @@ _VALUES = (
     Column(("imag", "im", "imaginary"), "imag", _FIELD_UNITS, required=False),
     Column(("magnitude", "mag", "amplitude"), "magnitude", _FIELD_UNITS, required=False),
     Column(("phase",), "phase_deg", units.ANGLE.units, required=False),
+)
+_SQUARED_UNITS = {"": 1.0}
+_PAIRS = (
+    *(Column((f"ref_{axis}",), f"ref_{axis}_m", units.LENGTH.units, required=False) for axis in "xyz"),
+    Column(("ref_component",), "ref_component", None, required=False),
+    Column(("power",), "power", _SQUARED_UNITS, required=False, strict=False),
+    Column(("ref_power",), "ref_power", _SQUARED_UNITS, required=False),
 )
 
 
@@ -45,14 +53,16 @@ def read_places(path: Path) -> Places:
 
 
 def read_field_table(path: Path) -> Scan:
-    table = read_table(path, _PLACES + _VALUES)
-    places = _places(table)
+    table = read_table(path, _PLACES + _VALUES + _PAIRS)
+    places, references = _places(table), _references(table)
     values, has_phase = _values(table)
     frequencies_hz, column = np.unique(places.frequencies_hz, return_inverse=True)
     # Sorted by component, z, y and x, so that the order of the rows cannot matter.
-    keys = np.column_stack([np.unique(places.components, return_inverse=True)[1], places.points_m[:, ::-1].round(9)])
-    _, first, point = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
-    point = point.ravel()
+    point = _ranks(_keys(places))
+    if references:
+        point = _ranks(np.column_stack([_keys(references), point]))
+        point = _ranks(np.column_stack([point, _repeats(point * len(frequencies_hz) + column)]))  # a pair may recur
+    first = np.unique(point, return_index=True)[1]
     shape = (len(first), len(frequencies_hz))
     if shape[0] * shape[1] > MOST_VALUES:
         raise InputError(
@@ -60,21 +70,37 @@ def read_field_table(path: Path) -> Scan:
             "values. Give readings of one frequency the very same number, or split the table."
         )
     _refuse_duplicates(table, places, point * shape[1] + column)
-    field, flags = np.full(shape, np.nan, dtype=complex), np.full(shape, MISSING, dtype=np.uint8)
-    field[point, column], flags[point, column] = values, 0
+
+    def spread(rows: NDArray[Any], blank: float = np.nan) -> NDArray[Any]:
+        grid = np.full(shape, blank, dtype=rows.dtype)
+        grid[point, column] = rows
+        return grid
+
+    pairs = (
+        None
+        if references is None
+        else PairReadings(
+            ref_points_m=references.points_m[first],
+            ref_components=references.components[first],
+            cross=spread(values),
+            power=spread(table.numbers["power"]),
+            ref_power=spread(table.numbers["ref_power"]),
+        )
+    )
     notes = "\n".join(table.comments)
-    length = re.search(r"^nfscan: probe length (\d[\d.e+-]*) m\b", notes, re.MULTILINE)
+    length = re.search(r"^nfscan: probe length (\d+(?:\.\d+)?(?:e-?\d+)?) m\b", notes, re.MULTILINE)
     return Scan(
         name=path.stem,
         frequencies_hz=frequencies_hz,
         points_m=places.points_m[first],
         components=places.components[first],
-        field=field,
-        flags=flags,
+        field=followed_field(pairs) if pairs else spread(values),
+        flags=spread(np.zeros(len(point), np.uint8), MISSING),
         complete="nfscan: incomplete" not in notes,
         calibrated="nfscan: uncalibrated" not in notes,
         has_phase=has_phase,
         probe_length_m=float(length[1]) if length else 0.0,
+        pairs=pairs,
     )
 
 
@@ -88,23 +114,28 @@ def write_field_table(path: Path, scan: Scan) -> None:
         *([] if scan.calibrated else ["nfscan: uncalibrated values"]),
         *([f"nfscan: probe length {scan.probe_length_m!r} m"] if scan.probe_length_m else []),
     ]
-    places = Places(scan.points_m[point], scan.frequencies_hz[column], scan.components[point])
-    values = scan.field[point, column]
-    write_rows(path, places, values if scan.has_phase else np.abs(values), notes)
+    if pairs := scan.pairs:
+        references = [*pairs.ref_points_m[point].T, pairs.ref_components[point]]
+        powers = [pairs.power[point, column], pairs.ref_power[point, column]]
+        columns = dict(zip((entry.heading for entry in _PAIRS), references + powers, strict=True))
+        columns = value_columns(pairs.cross[point, column]) | columns
+    else:
+        columns = value_columns(scan.field[point, column] if scan.has_phase else np.abs(scan.field[point, column]))
+    write_rows(path, Places(scan.points_m[point], scan.frequencies_hz[column], scan.components[point]), columns, notes)
 
 
-def write_rows(
-    path: Path, places: Places, values: NDArray[np.complex128] | NDArray[np.float64], notes: Iterable[str] = ()
-) -> None:
-    parts = {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {"magnitude": values}
+def value_columns(values: NDArray[Any]) -> dict[str, NDArray[Any]]:
+    return {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {"magnitude": values}
+
+
+def write_rows(path: Path, places: Places, columns: Mapping[str, NDArray[Any]], notes: Iterable[str] = ()) -> None:
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="\n") as file:
         file.writelines(f"# {note}\n" for note in notes)
-        file.write(",".join([*(column.heading for column in _PLACES), *parts]) + "\n")
-        for (x, y, z), frequency_hz, component, *numbers in zip(
-            places.points_m, places.frequencies_hz, places.components, *parts.values(), strict=True
+        file.write(",".join([*(column.heading for column in _PLACES), *columns]) + "\n")
+        for (x, y, z), frequency_hz, *cells in zip(
+            places.points_m, places.frequencies_hz, places.components, *columns.values(), strict=True
         ):
-            value = ",".join(repr(float(number)) for number in numbers)
-            file.write(f"{x:.12g},{y:.12g},{z:.12g},{frequency_hz:.15g},{component},{value}\n")
+            file.write(f"{x:.12g},{y:.12g},{z:.12g},{frequency_hz:.15g},{','.join(map(str, cells))}\n")
 
 
 def frequencies_of(table: Table) -> NDArray[np.float64]:
@@ -115,14 +146,48 @@ def frequencies_of(table: Table) -> NDArray[np.float64]:
     return frequencies_hz
 
 
-def _places(table: Table) -> Places:
-    written = table.texts["component"]
+def _keys(places: Places) -> NDArray[np.float64]:
+    return np.column_stack(
+        [np.unique(places.components, return_inverse=True)[1], places.points_m[:, ::-1].round(9) + 0.0]
+    )
+
+
+def _ranks(keys: NDArray[Any]) -> NDArray[np.intp]:
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+
+
+def _repeats(cells: NDArray[np.intp]) -> NDArray[np.intp]:
+    """How many earlier rows fall into each row's cell."""
+    order = np.argsort(cells, kind="stable")
+    repeats = np.empty_like(cells)
+    repeats[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return repeats
+
+
+def _references(table: Table) -> Places | None:
+    present = {*table.numbers, *table.texts}
+    if not any(name.startswith("ref_") for name in present):
+        return None
+    needed = (*_PAIRS, *_VALUES[:2])
+    if missing := [column.heading for column in needed if column.names[0] not in present]:
+        raise InputError(
+            f"{table.path} is a pair table without the column {', '.join(missing)}. "
+            f"It needs {', '.join(column.heading for column in needed)} beside the probe's own."
+        )
+    for name in ("power", "ref_power"):
+        if (negative := table.numbers[name] < 0).any():
+            raise table.mistake(int(negative.argmax()), f"{name} is negative. Give mean squares, not dB.")
+    return _places(table, "ref_")
+
+
+def _places(table: Table, prefix: str = "") -> Places:
+    written = table.texts[f"{prefix}component"]
     names = {word: re.sub(r"[\s_]", "", units.plain(word)).capitalize() for word in dict.fromkeys(written)}
     for word, name in names.items():
         if name not in COMPONENTS:
             problem = f"{word[:40]!r} is not a component. Use one of {' '.join(COMPONENTS)}."
             raise table.mistake(written.index(word), problem)
-    points_m = np.column_stack([table.numbers[axis] for axis in "xyz"])
+    points_m = np.column_stack([table.numbers[prefix + axis] for axis in "xyz"])
     if (far := (np.abs(points_m) > 1e9).any(axis=1)).any():
         raise table.mistake(int(far.argmax()), "the position is over 1e9 m away. Correct it.")
     return Places(points_m, frequencies_of(table), np.array([names[word] for word in written]))
@@ -140,9 +205,8 @@ def _values(table: Table) -> tuple[NDArray[np.complex128], bool]:
 
 
 def _refuse_duplicates(table: Table, places: Places, cells: NDArray[np.intp]) -> None:
-    order = np.argsort(cells, kind="stable")
-    if len(repeats := np.flatnonzero(np.diff(cells[order]) == 0)):
-        earlier, row = order[repeats[0] : repeats[0] + 2]
+    if len(repeats := np.flatnonzero(_repeats(cells))):
+        row, earlier = repeats[0], (cells == cells[repeats[0]]).argmax()
         raise table.mistake(
             int(row),
             f"duplicate of line {table.lines[earlier]}: both are {places.components[row]} at "

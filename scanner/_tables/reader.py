@@ -31,6 +31,7 @@ class Column:
     heading: str  # how to write it, for messages
     units: Mapping[str, float] | None  # the SI value of each unit, "" if it may be left out; None for a text column
     required: bool = True
+    strict: bool = True  # if not, a heading with another unit is some other column
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ def _find_header(path: Path, text: str, columns: Sequence[Column]) -> _Header:
 def _matches(cells: Sequence[str], column: Column) -> list[tuple[int, str]]:
     """Headings with a known unit win, so that x_error beside x_m is just another column."""
     named = [(index, unit) for index, cell in enumerate(cells) if (unit := _name_and_unit(cell, column)) is not None]
-    return [(index, unit) for index, unit in named if unit in (column.units or {""})] or named[:1]
+    return [(index, unit) for index, unit in named if unit in (column.units or {""})] or named[: column.strict]
 
 
 def _scale(path: Path, header: _Header, column: Column, index: int, unit: str) -> float:

@@ -49,7 +49,7 @@ def changed(table, changes):
         if value is None:
             inner.pop(key, None)
         else:
-            inner[key] = value
+            inner[key] = copy.deepcopy(value)
     return table
 
 
@@ -60,20 +60,23 @@ def write_settings(folder, job=None, bench=None):
     return folder / "job.toml"
 
 
-def true_field(scan):
-    """The closed form for BENCH's Hertzian dipole, written apart from recon's models."""
-    offset = scan.points_m - [0.004, -0.003, 0]
+def dipole_field(points_m, at_m, direction, frequency_hz):
+    """The closed form for E of a Hertzian dipole of 1e-4 A m, written apart from recon's models."""
+    offset = points_m - at_m
     distance = np.linalg.norm(offset, axis=1)[:, None]
-    outward, moment = offset / distance, 1e-4 * np.array([0.6, 0.8, 0])
+    outward, moment = offset / distance, 1e-4 * np.array(direction)
     radial = outward * (outward @ moment)[:, None]
-    axis = ["xyz".index(name[1]) for name in scan.components]
-    columns = []
-    for frequency_hz in scan.frequencies_hz:
-        k = 2 * np.pi * frequency_hz / 299792458
-        near = 1 / (1j * k * distance) - 1 / (k * distance) ** 2
-        field = (radial - moment + (3 * radial - moment) * near) * np.exp(-1j * k * distance) / distance
-        columns.append(1j * k * 376.730313 / (4 * np.pi) * field[np.arange(len(axis)), axis])
-    return np.column_stack(columns)
+    k = 2 * np.pi * frequency_hz / 299792458
+    near = 1 / (1j * k * distance) - 1 / (k * distance) ** 2
+    field = (radial - moment + (3 * radial - moment) * near) * np.exp(-1j * k * distance) / distance
+    return 1j * k * 376.730313 / (4 * np.pi) * field
+
+
+def true_field(scan):
+    """What BENCH's dipole gives at the scan's points."""
+    rows, axis = np.arange(scan.total), ["xyz".index(name[1]) for name in scan.components]
+    fields = (dipole_field(scan.points_m, (0.004, -0.003, 0), (0.6, 0.8, 0), hz) for hz in scan.frequencies_hz)
+    return np.column_stack([field[rows, axis] for field in fields])
 
 
 def error(found, truth):

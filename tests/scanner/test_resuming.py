@@ -16,23 +16,6 @@ from tests.scanner.support import error, nfscan, nfscan_json, start, true_field,
 
 
 @pytest.fixture
-def after_commit(monkeypatch):
-    """Do something right after the journal has taken a given point."""
-
-    def arrange(point, action):
-        commit = Journal.commit
-
-        def commit_then_act(self, index, *reading):
-            commit(self, index, *reading)
-            if index == point:
-                action()
-
-        monkeypatch.setattr(Journal, "commit", commit_then_act)
-
-    return arrange
-
-
-@pytest.fixture
 def stopped(tmp_path, after_commit):
     def stop(job):
         cancel = threading.Event()

@@ -7,8 +7,10 @@ import pytest
 
 import scanner
 from drivers import Reading
-from scanner._acquire.loop import average
-from scanner._scan import WEAK_REFERENCE, RawReadings, cautions, referenced_field
+from scanner._acquire.readers import average
+from scanner._plan.grid import Plan
+from scanner._readings import Header, assemble
+from scanner._scan import WEAK_REFERENCE, cautions
 from tests.scanner.support import error, error_after_one_factor, true_field, write_settings
 
 BOTH = {"measure.components": ["Ex", "Ey"], "grid.heights": ["15 mm", "25 mm"]}
@@ -83,27 +85,14 @@ def test_average_by_hand():
 
 
 def test_a_faded_reference_is_flagged_and_left_out():
-    reference_v = np.array([1, 1j, 1e-3, 0, -1.0])[:, None]
-    raw = RawReadings(
-        reached_m=np.zeros((5, 3)),
-        times_s=np.zeros(5),
-        probe_v=2 * reference_v,
-        reference_v=reference_v,
-        field_per_volt=np.ones(1),
-    )
-    field, flags = referenced_field(raw)
-    assert flags[:, 0].tolist() == [0, 0, WEAK_REFERENCE, WEAK_REFERENCE, 0]
-    scan = scanner.Scan(
-        name="",
-        frequencies_hz=np.ones(1),
-        points_m=raw.reached_m,
-        components=np.full(5, "Ex"),
-        field=field,
-        flags=flags,
-        complete=True,
-    )
+    header = Header("", True, True, 0.0, np.ones(1), np.ones(1), None)
+    raw = header.blank_readings(5)
+    raw.times_s[:], raw.reference_v[:, 0] = 0, [1, 1j, 1e-3, 0, -1]
+    raw.probe_v[:] = 2 * raw.reference_v
+    scan = assemble(header, Plan(np.zeros((5, 3)), np.full(5, "Ex")), raw, {})
+    assert scan.flags[:, 0].tolist() == [0, 0, WEAK_REFERENCE, WEAK_REFERENCE, 0]
     assert scan.samples(1).values.tolist() == [2, 2, 2]
-    assert "2 readings are flagged" in cautions(scan)[0]
+    assert "2 readings are flagged" in cautions(scan)[-1]
 
 
 def test_the_stage_really_stays_in_bounds_and_turns_only_when_lifted(tmp_path, outside_bench):

@@ -95,6 +95,16 @@ def test_settings_saved_on_windows(tmp_path, encoding):
     assert "Prüfling" in scanner.preview(job).text
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("Плата", "cp1251"), ("試験基板", "cp932")])
+def test_a_name_in_an_unknown_code_page_is_not_guessed(tmp_path, name, encoding):
+    job = write_settings(tmp_path)
+    job.write_bytes(f"# {name}\n{job.read_text()}".encode(encoding))
+    assert scanner.preview(job).advice is None
+    job.write_bytes(f'name = "{name}"\n'.encode(encoding) + job.read_bytes())
+    with pytest.raises(scanner.InputError, match=r"line 1: .* Save it as UTF-8"):
+        scanner.preview(job)
+
+
 def test_job_and_bench_swapped(tmp_path):
     job = write_settings(tmp_path, bench=REAL)
     with pytest.raises(scanner.InputError, match="This is a bench file"):

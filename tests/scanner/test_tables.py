@@ -89,8 +89,10 @@ def test_magnitudes_with_and_without_phase(tmp_path):
     header = "x_m,y_m,z_m,frequency_hz,component,magnitude"
     assert read(tmp_path, f"{header},phase_deg\n0,0,1,1e9,Hz,2,90\n").field[0, 0] == pytest.approx(2j)
     scan = read(tmp_path, f"{header}\n0,0,1,1e9,Hz,2\n")
-    with pytest.raises(scanner.InputError, match="magnitudes only"):
-        scanner.reconstruct(scan)
+    with pytest.raises(
+        scanner.InputError, match=r"magnitudes only\. These methods would work: auto, phaseless, traces"
+    ):
+        scanner.reconstruct(scan, "eigenmode")
     scanner.save(scan, tmp_path / "again.csv")
     assert (tmp_path / "again.csv").read_text() == f"{header}\n0,0,1,1000000000,Hz,2.0\n"
 
