@@ -56,7 +56,6 @@ class Circuit:
     via_amps: Complex  # (vias, unknowns), downwards
     terminal_amps: Complex  # (terminals, unknowns), downwards
     terminal_volts: Complex  # across each terminal's circuit
-    drives: Complex  # (terminals, unknowns): a known generator over its nominal phasor, so of magnitude 1; else 0
 
     @property
     def unknowns(self) -> int:
@@ -64,7 +63,7 @@ class Circuit:
 
     def in_basis(self, basis: Complex) -> "Circuit":
         profiles = [replace(p, amps=p.amps @ basis, volts=p.volts @ basis) for p in self.profiles]
-        rows = (self.via_amps, self.terminal_amps, self.terminal_volts, self.drives)
+        rows = (self.via_amps, self.terminal_amps, self.terminal_volts)
         return Circuit(self.trace, self.wiring, profiles, *(matrix @ basis for matrix in rows))
 
 
@@ -81,12 +80,9 @@ def is_terminated(terminal: Terminal) -> bool:
     return terminal.volts is not None and terminal.impedance_ohms(1.0) is not None
 
 
-def termination_error(
-    terminal: Terminal, frequency_hz: float, volts: Complex, amps: Complex, drive: Complex
-) -> Complex:
-    """V - Z I - V_source, which the termination holds at zero."""
-    source = (terminal.volts or 0) * np.exp(1j * (terminal.phase_rad or 0))
-    return volts - (terminal.impedance_ohms(frequency_hz) or 0) * amps - source * drive
+def generator_volts(terminal: Terminal, frequency_hz: float, volts: Complex, amps: Complex) -> Complex:
+    """V - Z I, which is zero at a passive load."""
+    return volts - (terminal.impedance_ohms(frequency_hz) or 0) * amps
 
 
 def build_circuit(trace: Trace, wiring: Wiring, frequency_hz: float, clearance_m: float) -> Circuit:
@@ -95,11 +91,10 @@ def build_circuit(trace: Trace, wiring: Wiring, frequency_hz: float, clearance_m
     constants = [line_constants(run.branch, k) for run in runs]
     _check_length(trace, runs, [gamma for _, gamma in constants])
     z_ohms = float(np.median([z0 for z0, _ in constants]))
-    counts = (len(heights_m), len(runs), len(wiring.vias), len(trace.terminals), len(trace.terminals))
+    counts = (len(heights_m), len(runs), len(wiring.vias), len(trace.terminals))
     unknowns = np.eye(sum(counts), dtype=np.complex128)
-    node_volts, run_amps, via_amps, terminal_amps, drives = np.split(unknowns, np.cumsum(counts)[:-1])
+    node_volts, run_amps, via_amps, terminal_amps = np.split(unknowns, np.cumsum(counts)[:-1])
     node_volts = node_volts * z_ohms
-    drives = drives * np.array([[z_ohms / t.volts if t.volts else 1.0] for t in trace.terminals])
 
     def waves(number: int, along_m: Real, start_volts: Complex, start_amps: Complex) -> tuple[Complex, Complex]:
         z0, gamma = constants[number]
@@ -123,14 +118,12 @@ def build_circuit(trace: Trace, wiring: Wiring, frequency_hz: float, clearance_m
     leaving[wiring.terminals] += terminal_amps
     reactances = np.array([[vertical_reactance_ohms(wiring.branch_at(n), heights_m[n], k)] for n in wiring.terminals])
     terminal_volts = node_volts[wiring.terminals] - 1j * reactances * terminal_amps
-    for terminal, volts, amps, drive in zip(trace.terminals, terminal_volts, terminal_amps, drives, strict=True):
-        if is_terminated(terminal) and not terminal.tolerance:
-            laws.append(termination_error(terminal, frequency_hz, volts, amps, drive))
-        if not terminal.volts:
-            laws.append(drive)
+    for terminal, volts, amps in zip(trace.terminals, terminal_volts, terminal_amps, strict=True):
+        if is_terminated(terminal) and not (terminal.tolerance or terminal.volts):  # the others are limits
+            laws.append(generator_volts(terminal, frequency_hz, volts, amps))
     equations = np.vstack([leaving, *laws])
     basis = null_space(equations / np.maximum(np.linalg.norm(equations, axis=1, keepdims=True), 1e-300), rcond=1e-12)
-    _check_driven(trace, drives @ basis)
+    _check_driven(trace, basis.shape[1])
 
     profiles, length_m = [], sum(run.length_m for run in runs)
     for number, run in enumerate(runs):
@@ -140,10 +133,10 @@ def build_circuit(trace: Trace, wiring: Wiring, frequency_hz: float, clearance_m
         points_m, along_m = _subdivide(run.path_m, step_m)
         start = (node_volts[run.start] @ basis, run_amps[number] @ basis)
         profiles.append(Profile(run, points_m, along_m, *waves(number, along_m, *start)))
-    rows = (matrix @ basis for matrix in (via_amps, terminal_amps, terminal_volts, drives))
+    rows = (matrix @ basis for matrix in (via_amps, terminal_amps, terminal_volts))
     circuit = Circuit(trace, wiring, profiles, *rows)
     sizes = [np.sqrt(p.spans_m / length_m)[:, None] * row for p in profiles for row in (p.amps, p.volts / z_ohms)]
-    # A little of the raw unknowns keeps those in scale that the runs do not show, such as a generator's.
+    # A little of the raw unknowns keeps those in scale that the runs do not show, such as the current in a via.
     triangle = np.linalg.qr(np.vstack([*sizes, 0.05 * np.eye(circuit.unknowns)]), mode="r")
     return circuit.in_basis(np.linalg.inv(triangle).astype(np.complex128))
 
@@ -157,8 +150,8 @@ def _check_length(trace: Trace, runs: list[Run], gammas: list[complex]) -> None:
         raise mistake(trace, f"loses {total.real * 8.686:.0f} dB from end to end. Check its loss.")
 
 
-def _check_driven(trace: Trace, drives: Complex) -> None:
-    if drives.shape[1] == 0 or all(is_terminated(t) and not t.volts for t in trace.terminals):
+def _check_driven(trace: Trace, unknowns: int) -> None:
+    if not unknowns or all(is_terminated(t) and not t.volts for t in trace.terminals):
         raise mistake(
             trace,
             "has contradictory constraints: every terminal is a passive load, so nothing drives a current. "

@@ -1,4 +1,4 @@
-"""Bounds, tolerances and generators as conditions on magnitudes, and the nearest point that meets them.
+"""Bounds, tolerances and generators as discs in the complex plane, and the nearest point that lies in all of them.
 
 The paper's octagon stands for a disc, which is taken exactly here.
 """
@@ -8,61 +8,80 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from recon._traces.circuit import Circuit, is_terminated, termination_error
-from recon._types import Complex, Mask, Real, ReconstructionError
+from recon._traces.circuit import Circuit, generator_volts, is_terminated
+from recon._types import Complex, Indices, Mask, Real, ReconstructionError
 
-_TINY = 1e-300
+_TINY = 1e-100
+_PHASE_REFINEMENTS = 2
 
 
 @dataclass(frozen=True)
 class Limits:
-    """|rows x| <= radii + |allowances x|, with equality where `exact`."""
+    """|rows x - centres exp(j theta)| <= radii + |allowances x|.
+
+    A centre is a generator's voltage. Its phase against the scan is unknown, so each group has a free theta.
+    """
 
     rows: Complex  # (L, unknowns)
+    centres: Complex
+    groups: Indices
     radii: Real
     allowances: Complex  # (L, unknowns): a tolerance grows with the current
-    exact: Mask
     owners: list[str]  # the trace of each
 
     def in_basis(self, basis: Complex) -> "Limits":
         """With rows of unit length, on which `Splitting` converges best."""
         rows = self.rows @ basis
-        sizes = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-100)
+        sizes = np.maximum(np.linalg.norm(rows, axis=1), _TINY)
         return replace(
-            self, rows=rows / sizes, radii=self.radii / sizes[:, 0], allowances=self.allowances @ basis / sizes
+            self,
+            rows=rows / sizes[:, None],
+            centres=self.centres / sizes,
+            radii=self.radii / sizes,
+            allowances=self.allowances @ basis / sizes[:, None],
         )
 
+    def discs(self, values: Complex, points: Complex) -> tuple[Complex, Real]:
+        """The centres that suit the values best, and the radii at the points: a column for each."""
+        radii = self.radii[:, None] + np.abs(self.allowances @ points)
+        if not self.centres.any():
+            return np.zeros_like(values), radii
+        together, wanted = (self.groups[:, None] == self.groups) * self.centres.conj(), values
+        for _ in range(1 + _PHASE_REFINEMENTS):
+            centres = self.centres[:, None] * np.exp(1j * np.angle(together @ wanted))
+            wanted = values - _clipped(values - centres, radii)  # only what lies outside a disc pulls on theta
+        return centres, radii
 
-def gather_limits(circuits: list[Circuit], frequency_hz: float) -> tuple[Limits, Complex]:
-    """The limits on all the traces' coordinates in a row, and the equations that tie generators of known phase."""
-    total = sum(circuit.unknowns for circuit in circuits)
+
+def _clipped(values: Complex, radii: Real) -> Complex:
+    return values * np.minimum(radii / np.maximum(np.abs(values), _TINY), 1)
+
+
+def gather_limits(circuits: list[Circuit], parts: list[slice], frequency_hz: float) -> Limits:
+    """On all the traces' coordinates in a row. The generators of known phase are group 0."""
+    total = parts[-1].stop
     none = np.zeros(total, dtype=np.complex128)
-    found: list[tuple[Complex, float, Complex, bool, str]] = []
-    phased: list[Complex] = []
-    first = 0
-    for circuit in circuits:
-        trace, margins = circuit.trace, ((0, 0), (first, total - first - circuit.unknowns))
-        first += circuit.unknowns
-        rows = (np.pad(m, margins) for m in (circuit.terminal_volts, circuit.terminal_amps, circuit.drives))
-        for terminal, volts, amps, drive in zip(trace.terminals, *rows, strict=True):
+    found: list[tuple[Complex, complex, int, float, Complex, str]] = []
+    for circuit, part in zip(circuits, parts, strict=True):
+        trace, margins = circuit.trace, ((0, 0), (part.start, total - part.stop))
+        padded = (np.pad(matrix, margins) for matrix in (circuit.terminal_volts, circuit.terminal_amps))
+        for terminal, volts, amps in zip(trace.terminals, *padded, strict=True):
             bounds = ((volts, trace.max_volts), (amps, trace.max_amps))
-            found += [(row, most, none, False, trace.name) for row, most in bounds if most]
-            if is_terminated(terminal) and terminal.tolerance:
-                error = termination_error(terminal, frequency_hz, volts, amps, drive)
-                allowance = terminal.tolerance * abs(terminal.impedance_ohms(frequency_hz) or 0) * amps
-                found.append((error, terminal.tolerance * (terminal.volts or 0), allowance, False, trace.name))
-            if terminal.volts and (terminal.phase_rad is None or not phased):
-                found.append((drive, 1.0, none, True, trace.name))
-            if terminal.volts and terminal.phase_rad is not None:
-                phased.append(drive)
-    limits = Limits(
-        np.array([entry[0] for entry in found]).reshape(-1, total),
-        np.array([entry[1] for entry in found]),
-        np.array([entry[2] for entry in found]).reshape(-1, total),
-        np.array([entry[3] for entry in found], dtype=bool),
-        [entry[4] for entry in found],
+            found += [(row, 0, 0, most, none, trace.name) for row, most in bounds if most]
+            if is_terminated(terminal) and (terminal.tolerance or terminal.volts):
+                row, share = generator_volts(terminal, frequency_hz, volts, amps), terminal.tolerance
+                centre = (terminal.volts or 0) * np.exp(1j * (terminal.phase_rad or 0))
+                group = len(found) + 1 if terminal.phase_rad is None else 0
+                found.append((row, centre, group, share * abs(centre), share * (volts - row), trace.name))
+    rows, centres, groups, radii, allowances, owners = zip(*found, strict=True) if found else ((),) * 6
+    return Limits(
+        np.reshape(rows, (-1, total)),
+        np.array(centres, dtype=np.complex128),
+        np.array(groups, dtype=np.intp),
+        np.array(radii),
+        np.reshape(allowances, (-1, total)),
+        list(owners),
     )
-    return limits, np.array([drive - phased[0] for drive in phased[1:]]).reshape(-1, total)
 
 
 class Splitting:
@@ -91,23 +110,21 @@ class Splitting:
         self._allowed, self._dual = self._allowed[:, columns], self._dual[:, columns]
 
     def _clip(self, values: Complex, points: Complex) -> Complex:
-        limits = self._limits
-        ratios = (limits.radii[:, None] + np.abs(limits.allowances @ points)) / np.maximum(np.abs(values), 1e-100)
-        return values * np.where(limits.exact[:, None], ratios, np.minimum(ratios, 1))
+        centres, radii = self._limits.discs(values, points)
+        return centres + _clipped(values - centres, radii)
 
 
 def project_exactly(limits: Limits, target: Complex, guess: Complex) -> Complex:
     """The nearest point to `target`, by a cone solver. The phases that keep the problem convex are those of `guess`."""
-    excess = np.abs(limits.rows @ target) - limits.radii - np.abs(limits.allowances @ target)
-    if not limits.exact.any() and (excess <= 0).all():
+    values = limits.rows @ target[:, None]
+    centres, radii = limits.discs(values, target[:, None])
+    if (np.abs(values - centres) <= radii).all():
         return target
-    point = _solve_cones(limits, np.ones(len(excess), dtype=bool), target, guess)
+    point = _solve_cones(limits, np.ones(len(values), dtype=bool), target, guess)
     if point is not None:
         return point
-    owners = np.array(limits.owners)
-    names = list(dict.fromkeys(limits.owners))
-    # Generators tied to another trace's have their magnitude fixed there.
-    guilty = [name for name in names if _solve_cones(limits, (owners == name) | limits.exact, target, guess) is None]
+    owners, names = np.array(limits.owners), list(dict.fromkeys(limits.owners))
+    guilty = [name for name in names if _solve_cones(limits, owners == name, target, guess) is None]
     raise ReconstructionError(
         f"Trace {' and '.join(map(repr, guilty or names))} has contradictory constraints: no current meets its source, "
         "loads and limits at once. Raise max_volts or max_amps, add a tolerance, or correct the source."
@@ -120,29 +137,28 @@ def _solve_cones(limits: Limits, used: Mask, target: Complex, guess: Complex) ->
     def real_part(row: Complex) -> Real:
         return np.concatenate([row.real, -row.imag])
 
-    scale = max(float(np.linalg.norm(target)), float(np.linalg.norm(guess)), _TINY)
+    # The unknown is the step from the target, scaled to about 1, so that the solver's tolerance applies to that.
+    scale = max(float(np.linalg.norm(guess - target)), 1e-4 * float(np.linalg.norm(target)), _TINY)
+    centres = limits.discs(limits.rows @ guess[:, None], guess[:, None])[0][:, 0] / scale
     rows, sides, cones = [], [], []
     for number in np.flatnonzero(used):
         row, allowance, radius = limits.rows[number], limits.allowances[number], limits.radii[number] / scale
-        if limits.exact[number]:
-            value = radius * np.exp(1j * np.angle(row @ guess))
-            rows += [real_part(row), real_part(-1j * row)]
-            sides += [value.real, value.imag]
-            cones.append(clarabel.ZeroConeT(2))
-        else:
+        if is_disc := bool(radius or allowance.any()):
             # Re(a exp(-j phi)) <= |a|, so this cone lies inside the true set, and touches it at the guess.
-            turned = allowance * np.exp(-1j * np.angle(allowance @ guess))
-            rows += [-real_part(turned), real_part(row), real_part(-1j * row)]
-            sides += [min(radius, 1e6), 0.0, 0.0]
-            cones.append(clarabel.SecondOrderConeT(3))
+            rows.append(-real_part(allowance * np.exp(-1j * np.angle(allowance @ guess))))
+            sides.append(min(radius, 1e8))
+        rows += [real_part(row), real_part(-1j * row)]
+        sides += [centres[number].real, centres[number].imag]
+        cones.append(clarabel.SecondOrderConeT(3) if is_disc else clarabel.ZeroConeT(2))
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    square, linear = sparse.identity(2 * len(target), format="csc"), -real_part(target.conj()) / scale
+    matrix, square = np.array(rows), sparse.identity(2 * len(target), format="csc")
+    room = np.array(sides) - matrix @ real_part(target.conj()) / scale
     solution = clarabel.DefaultSolver(
-        square, linear, sparse.csc_matrix(np.array(rows)), np.array(sides), cones, settings
+        square, np.zeros(2 * len(target)), sparse.csc_matrix(matrix), room, cones, settings
     ).solve()
     status = str(solution.status)
     if "Infeasible" in status:
         return None
     real, imaginary = np.reshape(solution.x, (2, -1))
-    return (real + 1j * imaginary) * scale if "Solved" in status else guess
+    return target + (real + 1j * imaginary) * scale if "Solved" in status else guess

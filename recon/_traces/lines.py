@@ -62,7 +62,7 @@ def _from_geometry(branch: Branch) -> tuple[float, float]:
 
 def _strip_ohms(u: float) -> float:
     shape = 6 + (2 * math.pi - 6) * math.exp(-((30.666 / u) ** 0.7528))
-    return ETA_OHMS / (2 * math.pi) * math.log(shape / u + math.hypot(1, 2 / u))
+    return ETA_OHMS / (2 * math.pi) * math.log1p(shape / u + (math.hypot(1, 2 / u) - 1))
 
 
 def _effective(u: float, relative: float) -> float:

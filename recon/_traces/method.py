@@ -22,6 +22,7 @@ from recon._types import Options, ReconstructionError, Samples
 _STARTS = 100
 _MOST_STARTS = 2000
 _DISTANT_M = 3.0
+_UNSEEN_NOISES = 6.0  # fitted noise has one noise power for each unknown, give or take
 _OVERRULED_RESIDUAL = 2.0  # times that of Kirchhoff's laws alone
 _NEGLIGIBLE_RESIDUAL = 0.02
 _OVERRULED_CURRENT = 0.2
@@ -119,17 +120,30 @@ def _solve(system: System, starts: int | None, stopping: str | None) -> tuple[So
     """With phase if `starts` is None. Also returns the residual."""
     values, probes = system.scan.values, system.scan.probes
     if starts is None:
-        solution = solve_with_phase(system.matrix, system.limits, values, probes)
+        solution = _without_unseen(system, solve_with_phase(system.matrix, system.limits, values, probes))
         misfit = system.matrix @ solution.best - values
     else:
         solution = solve_without_phase(
-            system.matrix, system.limits, np.abs(values), probes, system.owns, starts, stopping or "both"
+            system.matrix, system.limits, np.abs(values), probes, system.parts, starts, stopping or "both"
         )
+        solution = _without_unseen(system, solution)
         # The phase is open: let the strongest reading have none.
         turn = np.exp(-1j * np.angle(system.matrix[np.abs(values).argmax()] @ solution.best))
         solution = replace(solution, best=solution.best * turn)
         misfit = np.abs(system.matrix @ solution.best) - np.abs(values)
     return solution, float(np.linalg.norm(misfit) / np.linalg.norm(values))
+
+
+def _without_unseen(system: System, solution: Solution) -> Solution:
+    """A trace whose whole field in the scan is no more than fitted noise gets no current, lest the model radiate it."""
+    best = solution.best.copy()
+    for circuit, part in zip(system.circuits, system.parts, strict=True):
+        power = (np.linalg.norm(system.matrix[:, part] @ best[part]) / solution.noise) ** 2
+        if power < _UNSEEN_NOISES + 2 * circuit.unknowns and not any(
+            terminal.volts for terminal in circuit.trace.terminals
+        ):
+            best[part] = 0
+    return replace(solution, best=best)
 
 
 def _describe(system: System, solution: Solution) -> dict[str, Any]:
@@ -139,8 +153,8 @@ def _describe(system: System, solution: Solution) -> dict[str, Any]:
     distant_m = max(_DISTANT_M, float(np.ceil(3 * size_m)))
     probes, weights = hemisphere(centre_m, distant_m, system.scan.k * size_m)
     findings = [
-        Finding.of(circuit, weights[:, None] * field, own, solution)
-        for circuit, field, own in zip(system.circuits, system.fields(probes), system.owns, strict=True)
+        Finding.of(circuit, weights[:, None] * field, part, solution)
+        for circuit, field, part in zip(system.circuits, system.fields(probes), system.parts, strict=True)
     ]
     return {**describe(findings, system.ground_z_m, system.scan.frequency_hz), "distant_m": distant_m}
 

@@ -19,7 +19,7 @@ def solve_with_phase(matrix: Complex, limits: Limits, values: Complex, probes: P
     shifts = problem.fields.conj().T @ problem.draw_noise(rng, len(values)) + problem.draw_pulls(rng)
     draws = _project(problem, target[:, None] + shifts)
     state = problem.to_state @ best
-    return Solution(state, state[:, None], problem.to_state @ draws, {})
+    return Solution(state, state[:, None], problem.to_state @ draws, problem.noise, {})
 
 
 def _project(problem: Problem, targets: Complex) -> Complex:

@@ -26,14 +26,14 @@ _INNER_STEPS = 3
 
 
 def solve_without_phase(
-    matrix: Complex, limits: Limits, sizes: Real, probes: Probes, owns: list[Complex], starts: int, stopping: str
+    matrix: Complex, limits: Limits, sizes: Real, probes: Probes, parts: list[slice], starts: int, stopping: str
 ) -> Solution:
-    """`owns` holds the matrix from a state to each trace's coordinates; stacked, their columns are orthonormal."""
+    """`parts` are the traces' places in a state."""
     rng, values = np.random.default_rng(0), sizes.astype(np.complex128)
     problem = Problem.of(matrix, limits, values, _FIRST_NOISE * float(np.sqrt(np.mean(sizes**2))))
     points, steps = iterate(problem, sizes, starts, stopping, rng)
     points = points[:, np.argsort(_costs(problem, sizes, points))[:_FINALISTS]]
-    points = _improve(problem, sizes, _settle(problem, sizes[:, None], problem.fields @ points), owns)
+    points = _improve(problem, sizes, _settle(problem, sizes[:, None], problem.fields @ points), parts)
     fields = problem.fields @ points[:, np.argsort(_costs(problem, sizes, points))[: 2 * _FINALISTS]]
 
     # Magnitudes show only the half of the noise power that lies along the field.
@@ -52,7 +52,7 @@ def solve_without_phase(
     draws = _settle(problem, noisy, origins, problem.draw_pulls(rng))
     figures = {"starts": starts, "equal_fits": int(equal.sum()), "iterations": float(np.median(steps))}
     to_state = problem.to_state
-    return Solution(to_state @ best, to_state @ rivals, to_state @ draws, figures, conjugate_open)
+    return Solution(to_state @ best, to_state @ rivals, to_state @ draws, problem.noise, figures, conjugate_open)
 
 
 def iterate(
@@ -123,13 +123,13 @@ def _settle(problem: Problem, sizes: Real, fields: Complex, pulls: Complex | Non
     return found
 
 
-def _improve(problem: Problem, sizes: Real, points: Complex, owns: list[Complex]) -> Complex:
+def _improve(problem: Problem, sizes: Real, points: Complex, parts: list[slice]) -> Complex:
     """Adds the minima that turning one trace of the best leads to. Most false minima have a trace or two reversed."""
     whole = problem.fields @ np.linalg.inv(problem.to_state)
     for _ in range(_MOST_TURNINGS):
         costs = _costs(problem, sizes, points)
         state = problem.to_state @ points[:, costs.argmin()]
-        shares = whole @ np.column_stack([own.conj().T @ (own @ state) for own in owns])
+        shares = np.column_stack([whole[:, part] @ state[part] for part in parts])
         shares = shares[:, np.argsort(-np.linalg.norm(shares, axis=0))[:_TURNED_TRACES]]
         total = (whole @ state)[:, None]
         turned = [total + (turn - 1) * shares for turn in np.exp([2j, -2j])]

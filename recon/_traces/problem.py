@@ -10,6 +10,7 @@ from recon._types import Complex, Probes, Real
 
 DRAWS = 48
 _PLAUSIBLE = 2.0  # times the least current that could give the scan's field
+_POSSIBLE = 4.0  # times a plausible current: what the spread allows for on a trace that the scan barely sees
 _LEAST_NOISE = 1e-3  # of the rms reading: no model of a board is better
 
 
@@ -43,8 +44,8 @@ class Problem:
         return real + 1j * imaginary
 
     def draw_pulls(self, rng: np.random.Generator) -> Complex:
-        """What random plausible currents x0 add to the target. They show in what the scan leaves open."""
-        return self.prior.conj().T @ self.draw_noise(rng, len(self.prior))
+        """What random currents x0 add to the target. They show in what the scan leaves open."""
+        return _POSSIBLE * self.prior.conj().T @ self.draw_noise(rng, len(self.prior))
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Solution:
     best: Complex  # (n,)
     rivals: Complex  # (n, any): other starts that fit equally well
     draws: Complex  # (n, DRAWS): solutions for other noise
+    noise: float
     figures: dict[str, float]
     conjugate_open: bool = False
 

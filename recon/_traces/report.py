@@ -9,8 +9,8 @@ from recon._traces.circuit import Circuit
 from recon._traces.problem import Solution
 from recon._types import Complex, Real, Source
 
-_DETERMINED = 0.25  # the largest spread, as a share of the value, of what counts as known: about 2 dB
-_CONFIDENCE = 0.95
+_DETERMINED = 0.2  # the largest spread, as a share of the value, of what counts as known: within 2 dB
+_CONFIDENCE = 0.98
 _RANGE_DB = 200.0
 _MATTERS_DB = 30.0
 
@@ -25,8 +25,8 @@ class Finding:
     rivals: int
 
     @classmethod
-    def of(cls, circuit: Circuit, distant: Complex, own: Complex, solution: Solution) -> "Finding":
-        states = own @ np.column_stack([solution.best, solution.rivals, solution.draws])
+    def of(cls, circuit: Circuit, distant: Complex, part: slice, solution: Solution) -> "Finding":
+        states = np.column_stack([solution.best, solution.rivals, solution.draws])[part]
         return cls(circuit, distant, states, solution.rivals.shape[1])
 
     def spread(self, deviations: Real) -> float:
@@ -133,7 +133,7 @@ def _terminations(finding: Finding, frequency_hz: float) -> list[dict[str, Any]]
             "voltage_v": float(abs(volts[0])),
             "ohms": [float(seen.real), float(seen.imag)],
             "spread_ohms": spread_ohms,
-            "determined": bool(spread_ohms < max(_DETERMINED * abs(seen), 1e-6)),
+            "determined": bool(amps[0] and spread_ohms < max(_DETERMINED * abs(seen), 1e-6)),
             "given": given is not None and terminal.volts == 0,
         }
         if given is not None and terminal.volts != 0:

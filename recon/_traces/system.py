@@ -1,9 +1,9 @@
 """A board and a scan as one linear system."""
 
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.linalg import null_space
 
 from recon._fields import radiated
 from recon._model import SourceModel
@@ -21,22 +21,22 @@ _MOST_PAIRS = 300_000_000  # of a reading and an element
 
 @dataclass(frozen=True)
 class System:
-    """A state holds the coordinates of all traces, less those that generators of known phase tie together."""
+    """A state holds the coordinates of all traces, one after the other."""
 
     scan: Scan
     ground_z_m: float
     circuits: list[Circuit]
     radiators: list[tuple[Elements, Complex]]
-    owns: list[Complex]  # from a state to each trace's coordinates
+    parts: list[slice]  # each trace's, of a state
     matrix: Complex  # from a state to Scan.values
     limits: Limits
 
     def fields(self, probes: Probes) -> list[Complex]:
         """From each trace's coordinates to what the probes read."""
-        return [radiated(*parts, probes, self.scan.k, self.ground_z_m) for parts in self.radiators]
+        return [radiated(*each, probes, self.scan.k, self.ground_z_m) for each in self.radiators]
 
     def model(self, state: Complex) -> SourceModel:
-        weights = [matrix @ (own @ state) for (_, matrix), own in zip(self.radiators, self.owns, strict=True)]
+        weights = [matrix @ state[part] for (_, matrix), part in zip(self.radiators, self.parts, strict=True)]
         elements = joined([elements for elements, _ in self.radiators])
         return SourceModel(self.scan.frequency_hz, elements, np.concatenate(weights), self.ground_z_m)
 
@@ -60,17 +60,16 @@ def build_system(scan: Scan, board: Board, variant: str | None, has_phase: bool)
     radiators = [radiator(circuit, board.ground_z_m) for circuit in circuits]
     counts = [circuit.unknowns for circuit in circuits]
     _check_size(len(scan.values), sum(counts), sum(len(weights) for _, weights in radiators), has_phase)
-    limits, ties = gather_limits(circuits, scan.frequency_hz)
-    basis = null_space(ties) if len(ties) else np.eye(sum(counts), dtype=np.complex128)
-    fields = np.hstack([radiated(*parts, scan.probes, scan.k, board.ground_z_m) for parts in radiators])
-    matrix = fields @ basis * (scan.row_weights / scan.scale)[:, None]
+    fields = np.hstack([radiated(*each, scan.probes, scan.k, board.ground_z_m) for each in radiators])
+    matrix = fields * (scan.row_weights / scan.scale)[:, None]
     if not np.abs(matrix).max() > 1e-12 / abs(scan.scale):
         raise ReconstructionError(
             "The traces give no field in the scanned components at the scanned points. Scan another component, or "
             "check that the board and the scan share their coordinates."
         )
-    owns = np.split(basis, np.cumsum(counts)[:-1])
-    return System(scan, board.ground_z_m, circuits, radiators, owns, matrix, limits.in_basis(basis))
+    parts = [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
+    limits = gather_limits(circuits, parts, scan.frequency_hz)
+    return System(scan, board.ground_z_m, circuits, radiators, parts, matrix, limits)
 
 
 def _check_size(readings: int, unknowns: int, elements: int, has_phase: bool) -> None:

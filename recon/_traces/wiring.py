@@ -65,7 +65,7 @@ def wire_up(trace: Trace) -> Wiring:
         if not places or np.hypot(*(np.array(places) - point).T).min() > JOINED_M:
             places.append(np.array(point, dtype=np.float64))
     nodes: dict[tuple[int, float], int] = {}
-    runs = []
+    runs: list[Run] = []
     for branch in trace.branches:
         path = np.asarray(branch.path_m, dtype=np.float64)
         along = np.append(0, np.cumsum(np.hypot(*np.diff(path, axis=0).T)))
@@ -74,7 +74,9 @@ def wire_up(trace: Trace) -> Wiring:
             corners = path[distinct & (along > low + 2 * JOINED_M) & (along < high - 2 * JOINED_M)]
             if first != last or len(corners):
                 start, end = (nodes.setdefault((place, branch.height_m), len(nodes)) for place in (first, last))
-                runs.append(Run(branch, np.vstack([places[first], corners, places[last]]), start, end))
+                run = Run(branch, np.vstack([places[first], corners, places[last]]), start, end)
+                if not any(_drawn_twice(run, other) for other in runs):
+                    runs.append(run)
     from_the_top = sorted(nodes, reverse=True)
     vias = [(nodes[upper], nodes[lower]) for upper, lower in pairwise(from_the_top) if upper[0] == lower[0]]
     terminals: list[int] = []
@@ -88,6 +90,12 @@ def wire_up(trace: Trace) -> Wiring:
             raise mistake(trace, f"has two terminals in one place, {other} and {terminal.name}. Move them apart.")
         terminals.append(node)
     return Wiring(np.array([[*places[place], height_m] for place, height_m in nodes]), runs, vias, terminals)
+
+
+def _drawn_twice(run: Run, other: Run) -> bool:
+    if {run.start, run.end} != {other.start, other.end} or abs(run.length_m - other.length_m) > 2 * JOINED_M:
+        return False
+    return all(nearest_on_path(other.path_m, point)[1] <= JOINED_M for point in run.path_m)
 
 
 def _cuts(path: Real, along: Real, places: list[Real]) -> list[tuple[float, int]]:

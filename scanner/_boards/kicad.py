@@ -51,17 +51,20 @@ def read_kicad(path: Path, nets: Sequence[str], align: Sequence[Alignment], view
                 f"{path}: net {name!r} has {len(net.tracks)} tracks and {len(net.lands)} pads and vias, and the limits "
                 f"are {_MOST_TRACKS} and {_MOST_LANDS}. Choose signal nets, not supplies."
             )
-        trace = _trace(name, net, lines, place)
+        try:
+            trace = _trace(name, net, lines, place)
+        except ValueError as error:
+            raise InputError(f"{path}: net {name!r} {error}. Choose signal nets, not supplies.") from None
         if not trace.branches or not trace.terminals:
             raise InputError(
                 f"{path}: net {name!r} has no track from a pad or via between the probe and the ground plane on "
                 f"{ground}. Leave it out, or set side or ground_layer in a board file."
             )
         traces.append(trace)
-        if any(track.layer not in lines for track in net.tracks):
-            notes.append(f"Net {name!r} goes on in or behind the ground plane on {ground}. That part is left out.")
-        if net.zone_layers & lines.keys():
-            notes.append(f"Net {name!r} has a copper zone, whose current is left out.")
+    if hidden := [name for name in names if any(track.layer not in lines for track in layout.nets[name].tracks)]:
+        notes.append(f"Tracks in or behind the ground plane on {ground} are left out of: {_some(hidden)}.")
+    if poured := [name for name in names if layout.nets[name].zone_layers & lines.keys()]:
+        notes.append(f"The current in copper zones is left out of: {_some(poured)}.")
     return Board(tuple(traces), view.top_z_m - top_m, tuple(notes))
 
 

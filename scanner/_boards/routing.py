@@ -9,10 +9,14 @@ from recon._traces import nearest_on_path
 from scanner._boards.layout import Land, Track
 
 _SAME_M = 5e-5
+_MOST_PIECES = 300
 
 
 def route(tracks: list[Track], lands: list[Land]) -> tuple[list[Track], list[tuple[Land, complex]]]:
-    """Tracks, as long as they can be, and the lands that they touch, each with its place on them."""
+    """Tracks, as long as they can be, and the lands that they touch, each with its place on them.
+
+    Raises ValueError if there are too many.
+    """
     lands = sorted(lands, key=lambda land: land.name is None)  # a via in a pad counts as the pad
     owners = [
         next(o for o in lands if o is land or (o.covers(land.centre) and o.layers & land.layers)) for land in lands
@@ -45,6 +49,8 @@ def route(tracks: list[Track], lands: list[Land]) -> tuple[list[Track], list[tup
         for points in ((first, *track.points[1:-1], last), *(link for link in links if link[0] != link[1])):
             kept.setdefault((track.layer, frozenset(points)), replace(track, points=points))
     tracks = _chained(list(kept.values()), set(reached.values()))
+    if len(tracks) > _MOST_PIECES:
+        raise ValueError(f"has {len(tracks)} separate stretches of track, and the limit is {_MOST_PIECES}")
     tracks = _with_loose_ends_joined(tracks, set(reached.values()))
     for land, owner in zip(lands, owners, strict=True):
         if owner not in reached:  # a track may run through a pad without a break

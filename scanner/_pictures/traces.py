@@ -15,7 +15,7 @@ from scanner._boards.text import current_text, dbuv_m, short_name
 from scanner._pictures.maps import label_plane
 
 _RANGE_DB = 30.0
-_MOST_LABELS = 20
+_MOST_LABELS = 8  # the first of the ranking; more would cover each other
 _MOST_BARS = 14
 _MOST_PROFILES = 6
 _UNKNOWN = "0.55"
@@ -54,7 +54,7 @@ def draw_layout(axes: Axes, details: _Details) -> None:
             fontsize=9,
             parse_math=False,
             path_effects=[patheffects.withStroke(linewidth=3.5, foreground="white")],
-            zorder=4,
+            zorder=4 + _MOST_LABELS - number,
         )
     if not all(trace["determined"] for trace in traces):
         axes.legend(handles=[Line2D([], [], linestyle="--", color=_UNKNOWN, label="? undetermined")], fontsize=8)
