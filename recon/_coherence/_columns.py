@@ -14,6 +14,7 @@ from scipy.optimize import nnls
 from recon._coherence._table import Table
 from recon._types import Complex, Indices, Mask, Probes, Real
 
+COVERED = 0.6  # of the rows, for a pass to count as whole
 _MIRROR_SHARE = 1 / 3  # of the places; with more references than this, rows count as columns too
 _ACCURACY = 0.002  # of an entry at best, as a share of the field
 _TINY = 1e-10  # of the peak power
@@ -37,7 +38,7 @@ class Columns:
     mirrored: Mask | None  # (P, R): taken from the pair's other order, and so off by one common phase
     ref_power: Real  # (R,)
     power: Real  # (P,), with the receiver's noise
-    power_variance: Real  # (P,); infinite where the probe never came
+    power_variance: Real  # (P,); huge where the probe never came
     most_noise: float  # a bound on the receiver's noise power
     reach_m: float  # the closest that the two probes came
 
@@ -60,11 +61,13 @@ def columns_of(table: Table) -> Columns:
     ref_power = ref_power / passes
     rest = np.maximum(floor + (rest - floor) / drift, np.minimum(rest, floor))
     powers = rest + shared / drift
-    power = _means(row, powers, shape[0])
-    variances = _scatter(row, powers, power, rest, levels) + _ACCURACY**2 * powers + _TINY
-    visits = np.bincount(row, minlength=shape[0])
-    power_variance = np.where(visits, 2 * power * _means(row, variances, shape[0]) / np.maximum(visits, 1), np.inf)
-    power = np.where(visits, power, ref_power) if square else power
+    variances = (
+        _scatter(row, powers, _means(row, powers, shape[0]), rest, levels, floor) + _ACCURACY**2 * powers + _TINY
+    )
+    certainty = np.bincount(row, 1 / variances, shape[0]) + _TINY**3
+    power = np.bincount(row, powers / variances, shape[0]) / certainty
+    power = np.where(certainty > _TINY, power, ref_power) if square else power
+    power_variance = 2 * power / certainty
     ref_power = np.where(ref_power > 0, ref_power, power + _TINY) if square else ref_power
     # A probe paired with itself may or may not share its noise.
     precisions = (table.probe != table.reference) / variances
@@ -92,7 +95,15 @@ def columns_of(table: Table) -> Columns:
         float(np.median(rest)),
         float(np.linalg.norm(points_m[table.probe] - points_m[table.reference], axis=1).min()),
     )
-    return _mirrored(columns) if square else columns
+    return _mirrored(columns) if square else _without_spare_fragments(columns)
+
+
+def _without_spare_fragments(columns: Columns) -> Columns:
+    """A survey, or a pass just begun, may hold a source that the whole passes lack. Then only its powers count."""
+    whole = columns.measured.mean(axis=0) >= COVERED
+    if whole.sum() < max(1, np.quantile(columns.measured.sum(axis=1), 1 - COVERED)):
+        return columns
+    return replace(columns, weights=columns.weights * whole, measured=columns.measured & whole)
 
 
 def _means(numbers: Indices, values: Real, count: int) -> Real:
@@ -112,10 +123,10 @@ def _pass_levels(row: Indices, column: Indices, signal: Real, floor: float, shap
     return levels
 
 
-def _scatter(row: Indices, powers: Real, power: Real, rest: Real, levels: Real) -> Real:
+def _scatter(row: Indices, powers: Real, power: Real, rest: Real, levels: Real, floor: float) -> Real:
     """The variance of each capture's entry, a + b u: a for tones in noise, b = 1 / K for noise-like sources.
 
-    A rescaled power has about 2 p times that variance, so the repeats at each point give a and b. With a single pass
+    A rescaled power has about 2 p - floor times that variance, so the repeats at each point give a and b. With a single pass
     there are none, and the reference's own fluctuation stands in.
     """
     visits = np.bincount(row)[row]
@@ -124,7 +135,7 @@ def _scatter(row: Indices, powers: Real, power: Real, rest: Real, levels: Real) 
         return rest * float(np.var(levels))
     again = again[row[again] % (1 + len(again) // _MOST_SCATTER_ROWS) == 0]
     mean = power[row[again]]
-    seen = (powers[again] - mean) ** 2 * visits[again] / (visits[again] - 1) / (2 * mean)
+    seen = (powers[again] - mean) ** 2 * visits[again] / (visits[again] - 1) / (2 * mean - np.minimum(floor, mean))
     # A point's mean is as uncertain as its worst captures, so it is their mean u that counts.
     blend = 1 / np.maximum(visits[again] - 1, 1)
     others = (_means(row, rest, len(power))[row[again]] * visits[again] - rest[again]) * blend

@@ -11,9 +11,9 @@ from recon._types import Complex, Pairs, Probes, Real, ReconstructionError
 
 _RANGE_DB = 30
 _GAP_DB = 7
-_HELD = 0.99
+_HELD = 0.995
 _MOST_DOUBT = 0.25
-_LEAST_COHERENT = 0.02  # of all measured power
+_COHERENT_ROWS, _COHERENT_SHARE = 5, 0.12  # the modes must hold this share of the power at this many points
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def estimate_coherence(pairs: Pairs, rank: int | None = None) -> Coherence:
 def coherent_surfaces(pairs: Pairs, rank: int | None) -> list[Surface]:
     """The surfaces that have a mode or power that calls for one. A table without any mode is refused."""
     surfaces = surfaces_of(pairs, rank)
-    coherent = [surface.explained > _LEAST_COHERENT * surface.columns.power.sum() for surface in surfaces]
+    coherent = [_is_coherent(surface) for surface in surfaces]
     if not any(coherent):
         if any(surface.unexplained.any() for surface in surfaces):
             raise ReconstructionError(
@@ -90,6 +90,11 @@ def coherent_surfaces(pairs: Pairs, rank: int | None) -> list[Surface]:
             "probe visit each reference's place, in its polarisation, while the other references are in use."
         )
     return [surface for surface, good in zip(surfaces, coherent, strict=True) if good or surface.unexplained.any()]
+
+
+def _is_coherent(surface: Surface) -> bool:
+    shares = (np.abs(surface.core.factor) ** 2).sum(axis=1) / surface.columns.power
+    return bool(np.count_nonzero(shares > _COHERENT_SHARE) >= _COHERENT_ROWS)
 
 
 def coherence_of(surface: Surface, rank: int | None) -> Coherence:

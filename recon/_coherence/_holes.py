@@ -21,6 +21,7 @@ _TRIAL_POINTS = 120
 _LENGTHS_STEPS = 1.4 ** np.arange(11)
 _NUGGETS = np.logspace(-6, 0, 13)
 _TURN_STEPS = 8.0
+_CAUTION = 4.0
 _BATCH = 256
 
 
@@ -54,6 +55,13 @@ def with_holes_filled(columns: Columns) -> Columns:
             unknown = 1 + nugget - (solved[..., 0] * sides[..., 0]).sum(axis=1)
             amplitude = (solved[..., 1:] * sides[..., 1:]).sum(axis=(1, 2)) / count
             weights[rows, column] = 1 / (np.maximum(unknown, nugget) * np.maximum(amplitude, columns.power[rows]))
+        # At the reference's own place the size is known, which shows how well a peak was guessed from its foot.
+        if (own := columns.own_rows[column]) in missing:
+            signal = max(columns.power[own] - columns.most_noise, 0)
+            miss = max(
+                abs(np.sqrt(signal) - abs(field[own])) - np.sqrt(columns.power_variance[own] / columns.power[own]), 0
+            )
+            weights[missing, column] /= max(1, _CAUTION * miss**2 * weights[own, column])
     return replace(columns, values=values, weights=weights)
 
 

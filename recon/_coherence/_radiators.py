@@ -19,9 +19,15 @@ _MOST_HILLS = 60
 
 
 def radiators(
-    elements: Elements, moments: Complex, step_m: float, wavelength_m: float, matrix: Complex, noise: float
+    elements: Elements,
+    moments: Complex,
+    step_m: float,
+    wavelength_m: float,
+    matrix: Complex,
+    values: Complex,
+    noise: float,
 ) -> tuple[Source, ...]:
-    """One entry for each radiator whose field, `matrix @ moments`, stands clear of `noise`. Strongest first."""
+    """One entry for each radiator whose part of `values` = `matrix @ moments` stands clear of `noise`. Strongest first."""
     centres_m, cell = np.unique(elements.centres_m, axis=0, return_inverse=True)
     currents = np.zeros((len(centres_m), 3, moments.shape[1]), dtype=np.complex128)
     np.add.at(currents, cell, elements.directions[:, :, None] * moments[:, None])
@@ -32,14 +38,17 @@ def radiators(
     tops = np.unique(peaks[peaks >= 0])
     hills = peaks == tops[np.argsort(-sizes[tops], kind="stable")][:_MOST_HILLS, None]
     regions = _joined_by_charge(hills, cells, smooth, min(0.07 * wavelength_m / step_m, 1.5))
-    energies = np.array([np.linalg.norm(matrix @ (moments * region[cell, None])) ** 2 for region in regions])
+    fields = np.array([(matrix @ (moments * region[cell, None])).ravel() for region in regions])
+    energies = np.linalg.norm(fields, axis=1) ** 2
     least = max(_SIGNIFICANCE * noise, energies.max() * 10 ** (-_RANGE_DB / 10))
+    # Regularisation shrinks weak radiators most. One factor for each, fitted to the modes, undoes that.
+    gains = np.abs(np.linalg.lstsq(fields[energies >= least].T, values.ravel(), rcond=None)[0])
     found = []
-    for region in regions[energies >= least]:
+    for region, gain in zip(regions[energies >= least], gains, strict=True):
         own = sizes[region] / sizes[region].max()
         # Flat-topped weights find the middle of the shape, not of its strongest part.
         centre_m = np.average(centres_m[region], axis=0, weights=np.clip(own - 0.2, 0, 0.4))
-        found.append((float(np.linalg.norm(currents[region], axis=(1, 2)).sum()), *map(float, centre_m)))
+        found.append((float(gain * sizes[region][own > 0.1].sum()), *map(float, centre_m)))
     found.sort(reverse=True)
     return tuple(Source(x, y, z, float(20 * np.log10(size / found[0][0])), None) for size, x, y, z in found)
 

@@ -62,7 +62,9 @@ def reconstruct_coherence(pairs: Pairs, options: Options) -> Reconstruction:
     emphasis = np.sqrt(eigenvalues[:rank]) if options.variant == "published" else np.ones(rank)
     elements = layout.elements.take(numbers)
     noise = currents.noise * emphasis[-1] ** 2
-    sources = radiators(elements, moments * emphasis, layout.step_m, 2 * np.pi / k, matrix[:, numbers], noise)
+    sources = radiators(
+        elements, moments * emphasis, layout.step_m, 2 * np.pi / k, matrix[:, numbers], values * emphasis, noise
+    )
     if options.regularisation is not None:
         elements, moments = layout.elements, damped(matrix, values, options.regularisation)
     else:

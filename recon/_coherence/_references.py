@@ -13,6 +13,7 @@ _OUT_OF_REACH = 0.3  # the worth of a place whose entry with an earlier referenc
 _MOST_IDLE_PASSES = 2  # that added no mode; what is left after them is not a source that a reference can catch
 _WHOLE_PASS = 0.5
 _TOLERATED_ERROR = 0.05  # of the matrix, from the holes around the references
+_USUAL_SCATTER = 3.0  # times the median; so much of a row's variance is not the fault of a hole
 _WORST_ROWS = 200
 _BLIND_STEPS = 2.5  # a hole up to this radius hides nothing that its rim does not show
 
@@ -25,17 +26,17 @@ def next_reference(pairs: Pairs, candidates: Probes) -> int | None:
     surfaces = surfaces_of(pairs)
     if not len(candidates.points_m):
         return None
-    for worth in (_unexplained_power, _view_of_holes):
-        scores = np.max([worth(s, candidates) * _eligibility(s, candidates) for s in surfaces], axis=0)
+    for worth, passes_per_mode in ((_unexplained_power, 1), (_view_of_holes, 2)):
+        scores = np.max([worth(s, candidates) * _eligibility(s, candidates, passes_per_mode) for s in surfaces], axis=0)
         if scores.max() > 0:
             return int(scores.argmax())
     return None
 
 
-def _eligibility(surface: Surface, candidates: Probes) -> Real:
+def _eligibility(surface: Surface, candidates: Probes, passes_per_mode: int) -> Real:
     columns, rank = surface.columns, surface.core.factor.shape[1]
     whole = columns.references.take(columns.measured.mean(axis=0) > _WHOLE_PASS)
-    if len(whole.points_m) >= min(rank + _MOST_IDLE_PASSES, MOST_MODES):
+    if len(whole.points_m) >= min(passes_per_mode * rank + _MOST_IDLE_PASSES, MOST_MODES):
         return np.zeros(len(candidates.points_m))
     step_m = step_of(columns.probes)
     used = cdist(coordinates(candidates, step_m), coordinates(whole, step_m)).min(axis=1, initial=np.inf) < step_m / 10
@@ -68,7 +69,8 @@ def _view_of_holes(surface: Surface, candidates: Probes) -> Real:
         if (apart_m < 0.9 * columns.reach_m).any():  # the probe has not been there at all
             strength = (np.abs(core.factor[rows]) ** 2).sum(axis=1)
             return nearness * strength * np.minimum(apart_m / (2 * columns.reach_m), 1) ** 16
-    variances = surface.variances * ~columns.measured[:, whole].all(axis=1)
+    usual = _USUAL_SCATTER * np.median(surface.variances / columns.power) * columns.power
+    variances = np.maximum(surface.variances - usual, 0) * ~columns.measured[:, whole].all(axis=1)
     if 2 * variances.sum() <= _TOLERATED_ERROR**2 * surface.explained:
         return np.zeros(len(rows))
     worst = np.argsort(-variances, kind="stable")[: min(_WORST_ROWS, np.count_nonzero(variances))]

@@ -1,7 +1,7 @@
 """The currents of all modes at once: eq. 10 of Nishina and Chen, regularised in place of their eq. 11.
 
 Each pass minimises |A x - v|^2 + noise sum |x_n|^2 / prior_n for every mode. The next takes its prior from the total
-of eq. 12, and its noise from the residual. So the modes share one map of where current is, however they mix the sources.
+of eq. 12, and its noise from the residual. So the modes share one map of current, however they mix the sources.
 
 A surface gives its modes only up to a unitary mixing. Those of several are mixed so that one set of currents explains
 them most easily, by alternating Procrustes rotations.
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import svds
 from scipy.spatial import KDTree
 
 from recon._coherence._layouts import Layout
@@ -20,6 +21,7 @@ _BLUR_CELLS = 0.6
 _FAINTEST = 1e-6  # of the largest prior; weaker elements are dropped
 _FIRST_NOISE = 0.03  # of the rms reading
 _LEAST_NOISE = 0.003
+_ROUNDING = 1e-6  # the least regularisation that a Gram matrix resolves
 _ALIGNING_SWEEPS = 200
 
 
@@ -64,7 +66,7 @@ def focused(matrix: Complex, values: Complex, ranks: list[int], layout: Layout, 
         moments = moments @ mixing
         least = float(np.trace(mixing.conj().T @ effort @ mixing).real)
         cost = count * np.log(least) + 2 * np.log(lower.diagonal().real).sum()
-        # Every mode of the surface counts; half of the fitted parameters is a fair guess at those that noise takes up.
+        # A rough count of the fitted parameters, from the pivots. It errs high, so half of it is used.
         freedom = float((1 - 1 / np.abs(lower.diagonal()) ** 2).sum())
         misfit = float(np.linalg.norm(residuals @ mixing)) ** 2
         noise = max(misfit / max(count - freedom / 2, count / 4), _LEAST_NOISE**2 * energy / count)
@@ -76,9 +78,10 @@ def focused(matrix: Complex, values: Complex, ranks: list[int], layout: Layout, 
 
 def damped(matrix: Complex, values: Complex, regularisation: float) -> Complex:
     """Minimises |A x - v|^2 + (r sigma_max)^2 |x|^2 for each column v."""
-    left, sizes, right = linalg.svd(matrix, full_matrices=False)
-    gains = sizes / (sizes**2 + (regularisation * sizes[0]) ** 2)
-    return right.conj().T @ (gains[:, None] * (left.conj().T @ values))
+    largest = svds(matrix, 1, v0=np.ones(min(matrix.shape)), return_singular_vectors=False)[0]
+    weight = (max(regularisation, _ROUNDING) * largest) ** 2
+    lower = _cholesky(linalg.blas.zherk(1 / weight, matrix, trans=2, lower=1))
+    return linalg.cho_solve((lower, True), matrix.conj().T @ values / weight)
 
 
 def _cholesky(gram: Complex) -> Complex:

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon._coherence._columns import Columns
+from recon._coherence._columns import COVERED, Columns
 from recon._types import Complex, Real
 
 MOST_MODES = 24
 _MARGIN = 4.0  # over the largest singular value, squared, that scatter alone would give
 _CLEAR_ROWS, _CLEAR_ENERGY = 5, 40.0  # a compact field counts if this many rows each hold this many variances
-_COVERED = 0.6  # of the rows must have as many entries as there are fields
 _SWEEPS = 25
 _OVERSHOOT = 1.8  # the fields absorb two thirds of an error in the mirror's phase
 
@@ -29,14 +28,16 @@ def subspace_of(columns: Columns, least: int) -> Subspace:
     values, weights = columns.values.copy(), columns.weights
     (count, width), roots = values.shape, np.sqrt(columns.weights) * columns.measured
     informed = (weights * columns.power[:, None] > 4) | columns.measured
-    most = int(np.clip(np.quantile(informed.sum(axis=1), 1 - _COVERED), 1, min(count // 2, max(MOST_MODES, least))))
+    most = int(np.clip(np.quantile(informed.sum(axis=1), 1 - COVERED), 1, min(count // 2, max(MOST_MODES, least))))
     fields, mixing = np.zeros((count, 0), dtype=np.complex128), np.zeros((0, width), dtype=np.complex128)
     covariances = np.zeros((count, 0, 0), dtype=np.complex128)
     while (rank := len(mixing)) < most:
         left, sizes, right = _leading(roots * (values - fields @ mixing), min(1 + rank // 3, most - rank))
         edge = (np.sqrt(columns.measured.sum(axis=0).max()) + np.sqrt(columns.measured.sum(axis=1).max() - rank)) ** 2
-        compact = np.sort(np.abs(left * sizes) ** 2, axis=0)[-_CLEAR_ROWS] > _CLEAR_ENERGY
-        wanted = (sizes**2 > _MARGIN * edge) | compact | (rank + np.arange(len(sizes)) < least)
+        compact = np.sort(np.abs(left * sizes) ** 2, axis=0)[-_CLEAR_ROWS] > _CLEAR_ENERGY * max(1, width / MOST_MODES)
+        # One that is far weaker than the first may be only the first's shadow in the holes.
+        wanted = ((sizes**2 > _MARGIN * edge) | compact) & (sizes > sizes[0] / 2)
+        wanted |= rank + np.arange(len(sizes)) < least
         if not wanted.any():
             break
         mixing = np.r_[mixing, right[wanted] / (roots.mean(axis=0) + 1e-3 * roots.mean())]
@@ -46,7 +47,10 @@ def subspace_of(columns: Columns, least: int) -> Subspace:
     if columns.mirrored is None:
         leftovers = _leading(residual, spare)[1] ** 2 / max(1, spare, width - len(mixing))
     else:
-        leftovers = _leading(residual * np.sqrt(columns.ref_power), spare)[1]
+        left, _, right = _leading(roots * residual, spare)
+        leftovers = -np.sort(
+            -np.abs(((left.conj().T @ residual) * np.sqrt(columns.ref_power) * right.conj()).sum(axis=1))
+        )
     return Subspace(fields, mixing, covariances, leftovers, most)
 
 

@@ -15,8 +15,8 @@ from recon._types import Pairs, Real, ReconstructionError
 
 _NEIGHBOURHOODS = (5, 13)
 _DEVIATIONS = 5.0
-_SYSTEMATIC = 0.03  # of the local power, for what averaging does not remove
-_FAINTEST = 1e-3  # of the peak power
+_SYSTEMATIC = 1.0  # standard deviations that averaging does not remove, as when one source drifts against another
+_FAINTEST = 1e-3  # of the strongest mode
 _UNKNOWN_ROW = 0.25  # a row whose variance is this share of its power has no value to speak of
 _MOST_RANK = 40
 
@@ -61,9 +61,9 @@ def _unexplained(columns: Columns, core: Core) -> Real:
     """A source raises the power at neighbouring points alike, and scatter does not."""
     places = coordinates(columns.probes, 4 * step_of(columns.probes))
     near = KDTree(places).query(places, k=min(max(_NEIGHBOURHOODS), len(places)))[1]
-    deviations = ((core.excess - _SYSTEMATIC * columns.power) / np.sqrt(core.excess_variance))[near]
+    deviations = (core.excess / np.sqrt(core.excess_variance) - _SYSTEMATIC)[near]
     # Capped, so that one stray capture cannot pass for a source.
     deviations = np.minimum(deviations, 1.5 * _DEVIATIONS)
     clear = np.any([deviations[:, :n].sum(axis=1) > _DEVIATIONS * np.sqrt(n) for n in _NEIGHBOURHOODS], axis=0)
     excess = np.where(clear & (deviations[:, 0] > 1), core.excess, 0)
-    return excess * (excess.max() > _FAINTEST * columns.power.max())
+    return excess * (excess.sum() > _FAINTEST * np.linalg.norm(core.factor[:, :1]) ** 2)
