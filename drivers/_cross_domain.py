@@ -86,7 +86,8 @@ class CrossDomainAnalyzer:
             if window is None or window.sample_rate_hz is None:
                 raise InstrumentError(f"{self._name} is not set up, or has failed since. Configure it first.")
             dialogue.send("capture.start")
-            dialogue.await_capture(2 * window.samples / window.sample_rate_hz + _CAPTURE_SLACK_S)
+            slack_s = min(_CAPTURE_SLACK_S, self._link.timeout_s)
+            dialogue.await_capture(2 * window.samples / window.sample_rate_hz + slack_s)
             overloaded = dialogue.flag("overload.query", "overload.mask")
             scales = dialogue.numbers("data.scale_query") or [1.0]
             self._check_unchanged(window)

@@ -15,6 +15,10 @@ class InstrumentError(DriverError):
     """The instrument answered, but refused a command or did not do what it says."""
 
 
+class HeldError(InstrumentError):
+    """Somebody has pressed the stage's hold button or opened its door, so nothing should move it by itself."""
+
+
 class PositionLostError(DriverError):
     """A controller restarted or raised an alarm, so its coordinates mean nothing until it is homed."""
 

@@ -1,18 +1,17 @@
 """Controllers that run GRBL 1.1, grblHAL or FluidNC as a Stage."""
 
-import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 
-from drivers._errors import DriverError, InstrumentError, LinkError, PositionLostError
-from drivers._grbl_dialogue import POLL_S, Dialogue
+from drivers._errors import InstrumentError, LinkError
+from drivers._grbl_dialogue import Dialogue
 from drivers._grbl_machine import LETTERS, Coordinates, Machine
 from drivers._protocols import Axis, Description, Position
 from drivers._serial import SerialLink
+from drivers._stage_rules import USUAL_TIMEOUT_S, allowed_s, check_arguments, goal_in_units, halting_on_failure
 
 _DECIMALS = 4
-_TIMEOUT_FACTOR, _TIMEOUT_SLACK_S = 3.0, 5.0
 _MOST_REPORTS = 40  # the work offset comes at least once in 30
 _MOST_BUSY_REPORTS = 5
 _MOST_LISTINGS = 5
@@ -21,16 +20,25 @@ _MOST_LISTINGS = 5
 class Grbl:
     """A stage in machine coordinates. Connecting stops any motion, and never unlocks an alarm or writes a setting.
 
+    `timeout_s` is the silence after which the controller counts as gone, and scales the other waits.
+
     Use it from one thread. Another thread, or a signal handler, stops a move by setting `cancel`.
     """
 
-    def __init__(self, link: SerialLink, axes: Sequence[Axis], *, cancel: threading.Event | None = None) -> None:
-        self._link = link
-        self._dialogue = Dialogue(link, cancel)
+    def __init__(
+        self,
+        link: SerialLink,
+        axes: Sequence[Axis],
+        *,
+        cancel: threading.Event | None = None,
+        timeout_s: float = USUAL_TIMEOUT_S,
+    ) -> None:
+        self._link, self._timeout_s = link, timeout_s
+        self._dialogue = Dialogue(link, cancel, timeout_s)
         self._name = self._dialogue.name
         self._last_rest: Coordinates | None = None
         try:
-            self._check_axes(axes)
+            check_arguments(self._name, axes, LETTERS, timeout_s)
             status = self._dialogue.connect()
             if status.mode != "Alarm":
                 self._dialogue.check_idle(status)
@@ -70,7 +78,8 @@ class Grbl:
         dialogue.lost = self._last_rest = None
         try:
             with self._halting_on_failure(homing=True):
-                if not dialogue.supervise("$H", _timeout_s(self._machine.homing_duration_s()), homing=True):
+                timeout_s = allowed_s(self._machine.homing_duration_s(), self._timeout_s)
+                if not dialogue.supervise("$H", timeout_s, homing=True):
                     raise LinkError(f"{self._name} did not confirm homing. Check its cable, and home it again.")
                 return self._to_si(self._rest(None))
         except BaseException:
@@ -81,7 +90,8 @@ class Grbl:
         return self._to_si(self._where())
 
     def move_to(self, target: Position) -> Position:
-        goal = self._goal(target)
+        remedy = "correct the travel in the firmware ($130 and on)"
+        goal = goal_in_units(self._name, target, self._machine.axes, self._machine.travel(), _DECIMALS, remedy)
         self._dialogue.check_not_cancelled()
         start = self._where()
         if not goal:
@@ -90,7 +100,7 @@ class Grbl:
         words = " ".join(f"{letter}{value:.{_DECIMALS}f}" for letter, value in goal.items())
         # Every mode is stated, since a startup line can change what a reset restores.
         move = f"G21 G90 G94 G53 G1 {words} F{self._machine.feed_per_minute(start, goal):.3f}"
-        timeout_s = _timeout_s(self._machine.move_duration_s(start, goal))
+        timeout_s = allowed_s(self._machine.move_duration_s(start, goal), self._timeout_s)
         expected = {**start, **goal}
         with self._halting_on_failure():
             self._last_rest = None
@@ -112,14 +122,6 @@ class Grbl:
     def close(self) -> None:
         self._link.close()
 
-    def _check_axes(self, axes: Sequence[Axis]) -> None:
-        letters = [axis.letter for axis in axes]
-        if not letters or len(set(letters)) < len(letters) or not set(letters) <= set(LETTERS):
-            raise InstrumentError(f"{self._name} needs different axis letters among {LETTERS}, not {letters}.")
-        for axis in axes:
-            if not (0 < axis.speed_si_s < math.inf and 0 < axis.units_per_si < math.inf):
-                raise InstrumentError(f"{self._name} needs a positive speed and scale for each axis, not {axis}.")
-
     def _listing(self, command: str) -> list[str]:
         """Read until two listings agree: one lost digit would spoil every move."""
         seen: list[list[str]] = []
@@ -133,23 +135,6 @@ class Grbl:
                 return lines
             seen.append(lines)
         raise LinkError(f"{self._name} gave no two equal answers to {command}. Check its cable for interference.")
-
-    def _goal(self, target: Position) -> dict[str, float]:
-        axes, travel = self._machine.axes, self._machine.travel()
-        goal = {}
-        for letter, value_si in target.items():
-            if letter not in axes or not math.isfinite(value_si):
-                raise InstrumentError(
-                    f"{self._name} cannot move to {letter}={value_si}. Give finite values for {', '.join(axes)}."
-                )
-            goal[letter] = round(value_si * axes[letter].units_per_si, _DECIMALS) + 0.0  # no minus zero
-            low, high = travel.get(letter, (-math.inf, math.inf))
-            if not low <= goal[letter] <= high:
-                raise InstrumentError(
-                    f"{self._name} cannot move to {letter}={goal[letter]:g}: that axis runs from {low:g} to {high:g} "
-                    f"in machine coordinates. Move the scan, or correct the travel in the firmware ($130 and on)."
-                )
-        return goal
 
     def _where(self) -> Coordinates:
         self._dialogue.catch_up()
@@ -170,7 +155,7 @@ class Grbl:
             dialogue.check_position_kept()
             if status.mode in ("Run", "Home") and busy_reports < _MOST_BUSY_REPORTS:
                 busy_reports += 1
-                dialogue.catch_up(POLL_S)
+                dialogue.catch_up(dialogue.poll_s)
                 continue
             dialogue.check_idle(status)
             at = self._machine.decode(status.coordinates)
@@ -192,28 +177,11 @@ class Grbl:
             self._dialogue.lost = "has jumped to zero, as it does when it restarts"
             self._dialogue.check_position_kept()
 
-    @contextmanager
-    def _halting_on_failure(self, *, homing: bool = False) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as error:
-            try:
-                self._dialogue.halt(homing=homing)
-            except DriverError as failure:
-                warning = f"{self._name} did not confirm the stop and may still be moving: switch it off if so."
-                if not isinstance(error, DriverError):
-                    error.add_note(warning)
-                else:  # never a StoppedError, which promises rest
-                    kind = PositionLostError if self._dialogue.lost else type(failure)
-                    raise kind(f"{error} {warning}") from failure
-            raise
+    def _halting_on_failure(self, *, homing: bool = False) -> AbstractContextManager[None]:
+        return halting_on_failure(self._name, lambda: self._dialogue.halt(homing=homing), lambda: self._dialogue.lost)
 
     def _to_si(self, at: Coordinates) -> Position:
         return {letter: at[letter] / axis.units_per_si for letter, axis in self._machine.axes.items()}
 
     def _spell(self, at: Coordinates) -> str:
         return " ".join(f"{letter}{at[letter]:.3f}" for letter in self._machine.axes)
-
-
-def _timeout_s(duration_s: float) -> float:
-    return _TIMEOUT_FACTOR * duration_s + _TIMEOUT_SLACK_S

@@ -4,30 +4,31 @@ from collections.abc import Iterator
 from threading import Event
 from time import monotonic
 
-from drivers._errors import InstrumentError, LinkError, PositionLostError, StoppedError
+from drivers._errors import InstrumentError, LinkError, PositionLostError
 from drivers._grbl_replies import Alarm, Banner, Ok, Refusal, Reply, Status, Text, parse_reply
 from drivers._serial import SerialLink
+from drivers._stage_rules import CANCEL_CHECK_S, check_not_cancelled
 
 _REPORT, _HOLD, _RESET = b"?", b"!", b"\x18"
 
-POLL_S = 0.2  # GRBL asks for at most five reports a second
-_CANCEL_CHECK_S = 0.05
-_ANSWER_S = 1.0
-_SILENCE_S = 3.0
+_POLL_S = 0.2  # GRBL asks for at most five reports a second
+_ATTEMPTS = 3  # to get a report, within the timeout
 _LONGEST_BRAKING_S = 60.0
-# Few and far apart, since every byte keeps some boot loaders waiting.
-_WAITS_BEFORE_RESET_S = (0.5, 2.0, 0.5)
-_WAITS_AFTER_RESET_S = (1.0, 2.0, 2.0, 2.0)
+# In waits for an answer. Few and far apart, since every byte keeps some boot loaders waiting.
+_WAITS_BEFORE_RESET = (0.5, 2.0, 0.5)
+_WAITS_AFTER_RESET = (1.0, 2.0, 2.0, 2.0)
 
 _BRAKED = {"Hold:0", "Door:0", "Door:1"}
 _MOTIONLESS_MODES = {"Alarm", "Check", "Sleep", "Tool"}
 
 
 class Dialogue:
-    def __init__(self, link: SerialLink, cancel: Event | None) -> None:
+    def __init__(self, link: SerialLink, cancel: Event | None, timeout_s: float) -> None:
         self.name = f"The stage on {link.port}"
         self.lost: str | None = None  # why the coordinates mean nothing; only homing mends that
         self.work_offset: tuple[str, ...] | None = None
+        self._silence_s, self._answer_s = timeout_s, timeout_s / _ATTEMPTS
+        self.poll_s = _POLL_S * min(1.0, self._answer_s)
         self._link = link
         self._cancel = cancel
         self._needs_reset = False  # after a limit alarm nothing else is heard
@@ -36,9 +37,9 @@ class Dialogue:
 
     def connect(self) -> Status:
         """Find the controller, booting or not, and clear what an earlier program left in it."""
-        if not any(self._poll(wait_s) for wait_s in _WAITS_BEFORE_RESET_S):
+        if not any(self._poll(waits * self._answer_s) for waits in _WAITS_BEFORE_RESET):
             self._link.write(_RESET)  # silent after a limit alarm, or in the middle of homing
-            if not any(self._poll(wait_s) for wait_s in _WAITS_AFTER_RESET_S):
+            if not any(self._poll(waits * self._answer_s) for waits in _WAITS_AFTER_RESET):
                 heard = f"; it sent {self._last_text[:80]!r}" if self._last_text else ""
                 raise LinkError(
                     f"No GRBL 1.1 controller answers on {self._link.port}{heard}. Check the port, the baud rate "
@@ -52,7 +53,7 @@ class Dialogue:
 
     def catch_up(self, wait_s: float = 0.0) -> None:
         """Take note of whatever has come unasked."""
-        give_up = monotonic() + wait_s + _ANSWER_S
+        give_up = monotonic() + wait_s + self._answer_s
         for _ in self._replies(wait_s):
             pass
         while self._next(0.0) is not None and monotonic() < give_up:
@@ -66,12 +67,11 @@ class Dialogue:
             )
 
     def check_not_cancelled(self) -> None:
-        if self._cancel is not None and self._cancel.is_set():
-            raise StoppedError(f"{self.name} was stopped on request.")
+        check_not_cancelled(self.name, self._cancel)
 
     def status(self) -> Status:
-        for _ in range(round(_SILENCE_S / _ANSWER_S)):
-            if status := self._poll(_ANSWER_S):
+        for _ in range(_ATTEMPTS):
+            if status := self._poll(self._answer_s):
                 return status
             if self._needs_reset:
                 self.check_position_kept()
@@ -81,7 +81,7 @@ class Dialogue:
         """Send a line that moves nothing. Return its text, or None if its `ok` was lost."""
         self._link.write(f"{line}\n".encode())
         text: list[str] = []
-        for reply in self._replies(_SILENCE_S):
+        for reply in self._replies(self._silence_s):
             match reply:
                 case Ok():
                     return text
@@ -104,10 +104,10 @@ class Dialogue:
         still_since: float | None = None
         while (now := monotonic()) < started + timeout_s:
             self.check_not_cancelled()
-            if now >= polled + POLL_S:
+            if now >= polled + self.poll_s:
                 self._link.write(_REPORT)
                 polled = now
-            reply = self._next(_CANCEL_CHECK_S)
+            reply = self._next(min(CANCEL_CHECK_S, self.poll_s))
             self.check_position_kept()  # first, since the ok that follows an alarm is false
             match reply:
                 case Ok():
@@ -118,11 +118,11 @@ class Dialogue:
                     heard, still_since = now, None
                 case Status() if reply.mode == "Idle" or (homing and reply.mode == "Alarm"):
                     heard, still_since = now, now if still_since is None else still_since
-                    if now >= still_since + _ANSWER_S:
+                    if now >= still_since + self._answer_s:
                         return False
                 case Status():
                     self.check_idle(reply)
-                case None if not homing and now > heard + _SILENCE_S:  # homing answers nothing until it ends
+                case None if not homing and now > heard + self._silence_s:  # homing answers nothing until it ends
                     raise self._silence()
         raise InstrumentError(
             f'{self.name} had not finished "{line}" in the time allowed, {timeout_s:.0f} s. Check for an obstruction '
@@ -144,7 +144,7 @@ class Dialogue:
         if not homing:
             self._brake()
         if self._needs_reset:
-            self.catch_up(POLL_S)  # failed homing resets by itself; that banner must not pass for ours
+            self.catch_up(self.poll_s)  # failed homing resets by itself; that banner must not pass for ours
         for _ in range(2):
             status = self._reset()
             if status.mode not in ("Hold", "Run", "Jog", "Home"):
@@ -155,8 +155,8 @@ class Dialogue:
         self._link.write(_HOLD)
         started = heard = monotonic()
         previous: Status | None = None
-        while not self._needs_reset and monotonic() < min(started + _LONGEST_BRAKING_S, heard + _SILENCE_S):
-            status = self._poll(_ANSWER_S)
+        while not self._needs_reset and monotonic() < min(started + _LONGEST_BRAKING_S, heard + self._silence_s):
+            status = self._poll(self._answer_s)
             if status is None:
                 continue
             heard = monotonic()
@@ -168,16 +168,16 @@ class Dialogue:
             else:
                 if previous and status.mode in ("Run", "Jog"):
                     self._link.write(_HOLD)  # noise may have taken the first
-                self.catch_up(POLL_S)
+                self.catch_up(self.poll_s)
             previous = status
 
     def _reset(self) -> Status:
         self._link.write(_RESET)
         self.work_offset = None
         # FluidNC's banner can be any text, so go on without one.
-        any(isinstance(reply, Banner) for reply in self._replies(_ANSWER_S, resetting=True))
-        for _ in range(round(_SILENCE_S / _ANSWER_S)):
-            if status := self._poll(_ANSWER_S, resetting=True):
+        any(isinstance(reply, Banner) for reply in self._replies(self._answer_s, resetting=True))
+        for _ in range(_ATTEMPTS):
+            if status := self._poll(self._answer_s, resetting=True):
                 self._needs_reset = self._error_sticks = False
                 return status
         raise self._silence()
@@ -226,6 +226,6 @@ class Dialogue:
 
     def _silence(self) -> LinkError:
         return LinkError(
-            f"{self.name} has sent no status report for {_SILENCE_S:.0f} s. Check its cable, its power and its limit "
-            f"switches, then connect and home again."
+            f"{self.name} has sent no status report for {self._silence_s:.3g} s. Check its cable, its power and "
+            f"its limit switches, then connect and home again."
         )

@@ -16,7 +16,7 @@ from drivers._errors import BadCaptureError, InstrumentError, LinkError
 from drivers._protocols import Capture, Description, Window
 from drivers._visa import RecordError, VisaLink
 
-_IDENTITY = re.compile(r"(?:Keysight|Agilent)[^,]*,\s*(?:DSO|MSO|EDU)[- X]*[1-7]\d\d([24])[A-Z]", re.IGNORECASE)
+IDENTITY = re.compile(r"(?:Keysight|Agilent)[^,]*,\s*(?:DSO|MSO|EDU)[- X]*[1-7]\d\d([24])[A-Z]", re.IGNORECASE)
 _HOLE, _CLIPPED_LOW, _CLIPPED_HIGH = 0, 0x0100, 0xFF00  # the end codes of an 8-bit converter, in either alignment
 _SCREEN_PER_PEAK = 2.5  # a tone at the range fills 80 % of the screen, which leaves room for noise
 _LEAST_SCREEN_V = 0.016
@@ -63,7 +63,7 @@ class InfiniiVision:
         self._setup: _Setup | None = None
         try:
             self._identity = link.query("*IDN?")
-            if not (model := _IDENTITY.match(self._identity)):
+            if not (model := IDENTITY.match(self._identity)):
                 raise InstrumentError(
                     f"The instrument at {link.resource} calls itself {self._identity!r}, which is no InfiniiVision "
                     f"oscilloscope. Check the address, and that a socket's port is 5025."
@@ -195,7 +195,7 @@ class InfiniiVision:
     def _digitize(self, span_s: float) -> None:
         # Unlike :SINGle, this leaves the trigger automatic, so it ends even if there is no signal.
         sources = ",".join(f"CHAN{channel}" for channel in sorted(self._channels))
-        self._link.query(f":DIG {sources};*OPC?", busy_s=2 * span_s + _ARMING_S)
+        self._link.query(f":DIG {sources};*OPC?", busy_s=2 * span_s + min(_ARMING_S, self._link.timeout_s))
 
     def _preamble(self, channel: int) -> _Preamble:
         reply = self._link.query(f":WAV:SOUR CHAN{channel};:WAV:PRE?")
@@ -223,7 +223,11 @@ class InfiniiVision:
             raise BadCaptureError(f"{where} holds {points} points of {needed}. Take the capture again.", "truncated")
         try:
             record = self._link.query_record(
-                f":WAV:SOUR CHAN{channel};:WAV:DATA?", size=2 * points, header=True, end=b"\n", pause_s=_PAUSE_S
+                f":WAV:SOUR CHAN{channel};:WAV:DATA?",
+                size=2 * points,
+                header=True,
+                end=b"\n",
+                pause_s=min(_PAUSE_S, self._link.timeout_s),
             )
         except RecordError as error:
             self._raise_queued_errors("refused to send its record")

@@ -22,7 +22,7 @@ class ScpiDialogue:
     def __init__(self, link: VisaLink, *, joins: bool = True) -> None:
         self.link = link
         self.name = f"The analyzer at {link.resource}"
-        self._joins = joins
+        self.joins = joins
 
     def check_request(self, sweep: Sweep) -> None:
         frequencies_hz = sweep.frequencies_hz
@@ -39,13 +39,13 @@ class ScpiDialogue:
 
     def command(self, *commands: str, busy_s: float = 0.0) -> None:
         # The error queue is read in a message of its own, as a bad command can discard the rest of its message.
-        for message in [";:".join(commands)] if self._joins else commands:
+        for message in [";:".join(commands)] if self.joins else commands:
             self.link.write(message)
             self._raise_queued_errors(self.link.query("SYST:ERR?", busy_s=busy_s), f'refused "{message[:120]}"')
 
     def ask(self, queries: Sequence[str], busy_s: float = 0.0) -> list[str]:
         """The replies, once the error queue has been found empty."""
-        if self._joins:
+        if self.joins:
             message = ";:".join([*queries, "SYST:ERR?"])
             reply = self.link.query(message, busy_s=busy_s)
             *replies, error = [part.strip() for part in reply.split(";", len(queries))]

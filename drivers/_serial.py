@@ -17,11 +17,13 @@ _LONGEST_LINE_BYTES = 4096
 class SerialLink:
     """An open port: a device name such as COM3, or a URL such as socket://host:23. For one thread at a time.
 
-    Opening restarts many boards, so a link never reopens by itself.
+    Opening restarts many boards, so a link never reopens by itself. `rtscts` turns on hardware flow control.
     `log` gets a line for each message: "> " sent, "< " received.
     """
 
-    def __init__(self, port: str, *, baud: int = 115200, log: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self, port: str, *, baud: int = 115200, rtscts: bool = False, log: Callable[[str], None] | None = None
+    ) -> None:
         import serial
 
         self.port = port
@@ -32,6 +34,7 @@ class SerialLink:
             self._serial = serial.serial_for_url(
                 port,
                 baudrate=baud,
+                rtscts=rtscts,
                 timeout=0 if is_socket else _READ_SLICE_S,
                 write_timeout=None if port.lower().startswith("rfc2217://") else _WRITE_TIMEOUT_S,  # it has none
                 exclusive=True,

@@ -16,7 +16,6 @@ from drivers._spectrum_bins import Bins, points_of, share_out, span_over, spot_b
 from drivers._visa import VisaLink
 
 _PRESET_S = 20.0
-_SWEEP_SLACK_S = 10.0
 _SWEEPING = 8  # in the operation status register
 _MOST_HELD_SWEEPS = 16  # a longer hold slows the sweeps, as each costs a trace's transfer
 _RANGE_TOLERANCE_DB = 1.0
@@ -248,7 +247,7 @@ class SpectrumAnalyzer:
             return
         self._link.write("INIT")
         started, seen_sweeping = time.monotonic(), False
-        while (waited_s := time.monotonic() - started) < 2 * span.sweep_s + _SWEEP_SLACK_S:
+        while (waited_s := time.monotonic() - started) < 2 * span.sweep_s + self._link.timeout_s:
             if round(self._dialogue.number(self._link.query("STAT:OPER:COND?"))) & _SWEEPING:
                 if not seen_sweeping:
                     seen_sweeping = True

@@ -13,6 +13,7 @@ from drivers._visa_channel import Channel
 
 _VI_ERROR_TMO = -1073807339
 _QUOTED_CHARACTERS = 80
+_LOGGED_CHARACTERS = 500  # a trace can come as text
 _LONGEST_HEADER = 11
 _SLOWEST_BYTES_S = 100e3  # a slow GPIB adapter
 
@@ -48,7 +49,7 @@ class VisaLink:
             raise LinkError(f"The timeout for {resource} must be a positive number of seconds, not {timeout_s}.")
         self.resource = resource
         self._backend = backend
-        self._timeout_s = timeout_s
+        self.timeout_s = timeout_s
         self._log = log
         self._lock = threading.Lock()
         self._channel: Channel | None = None
@@ -79,7 +80,7 @@ class VisaLink:
                     break
             line, _, self._received = self._received.partition(self._line_end)
             reply = line.decode("ascii", "replace").strip()
-            self._note(f"< {reply}")
+            self._note(f"< {reply[:_LOGGED_CHARACTERS]}")
             return reply
 
     def query_block(self, message: str, *, size: int | None = None, busy_s: float = 0.0) -> bytes:
@@ -140,7 +141,7 @@ class VisaLink:
         with self._lock:
             if self._closed:
                 raise LinkError(f"The link to {self.resource} has been closed. Make a new one.")
-            allowed_s = min(self._timeout_s, within_s) + busy_s
+            allowed_s = min(self.timeout_s, within_s) + busy_s
             channel = self._channel or self._open()
             try:
                 deadline = monotonic() + allowed_s
@@ -163,7 +164,7 @@ class VisaLink:
 
     def _open(self) -> Channel:
         try:
-            self._channel = Channel(self.resource, self._backend, self._timeout_s)
+            self._channel = Channel(self.resource, self._backend, self.timeout_s)
             if self._line_end != b"\n":
                 self._channel.end_lines_with(self._line_end)
         except Exception as error:  # pyvisa-py raises a bare Exception when it cannot connect

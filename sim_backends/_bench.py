@@ -1,6 +1,7 @@
 """Stages, a receiver and a device under test, wired together and served on loopback."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
@@ -11,9 +12,12 @@ import numpy as np
 from sim_backends._approach import Approach
 from sim_backends._clock import Clock
 from sim_backends._errors import SimulationError
+from sim_backends._faults import RECEIVER_KINDS, STAGE_KINDS, Injector, check_kind
+from sim_backends._faulty import FaultyReceiver, FaultyStage
 from sim_backends._infiniivision import InfiniiVision
 from sim_backends._inputs import Inputs
 from sim_backends._iq_analyzer import IqAnalyzer
+from sim_backends._numbered_vna import IDENTITIES, NumberedVna
 from sim_backends._pna import Pna
 from sim_backends._scpi_analyzer import ScpiAnalyzer
 from sim_backends._server import HOST, Server
@@ -22,12 +26,14 @@ from sim_backends._setup_checks import check_room_for_reference, check_setup
 from sim_backends._spectrum_analyzer import MODELS, SpectrumAnalyzer
 from sim_backends._stage import build_stage
 from sim_backends._u3872 import U3872
+from sim_backends._vna import NetworkAnalyzer
 from sim_backends._vna_ports import Ports
 from sim_backends._world import Arm, Move, Pose, World
+from sim_backends._znb import Znb
 
 
 class SimulatedBench:
-    """A receiver and one or two GRBL stages that real drivers can talk to, for the length of one `with` block.
+    """A receiver and one or two stages that real drivers can talk to, for the length of one `with` block.
 
     A port of 0 is any free one. With `pty` the stages are on pseudo-terminals (not on Windows) in place of sockets.
     The true state of the bench can still be read after the block.
@@ -51,24 +57,33 @@ class SimulatedBench:
         self._clock = Clock(setup.clock_rate)
         self._stage = build_stage(setup.stage)
         self._arm, reference_arm = Arm(self._stage.carriage, setup.stage, setup.probe), None
-        self._stages = {"stage": (self._stage, stage_port)}
+        stages = {"stage": (self._stage, setup.stage, stage_port)}
         if setup.reference_stage:
             second = build_stage(setup.reference_stage)
             reference_arm = Arm(second.carriage, setup.reference_stage, setup.reference_probe or setup.probe)
-            self._stages["reference stage"] = second, reference_stage_port
-        wander, noise = np.random.default_rng(setup.seed).spawn(2)
+            stages["reference stage"] = second, setup.reference_stage, reference_stage_port
+        wander, noise, *lucks = np.random.default_rng(setup.seed).spawn(5)
         self._world = World(setup, self._arm, wander, reference_arm)
         self._approach = Approach(self._world)
         self._receiver = _build_receiver(setup, self._world, noise)
-        stages = [stage for stage, _ in self._stages.values()]
-        self._server = Server(self._clock, [*stages, self._approach, self._receiver])
+        self._injector, late_s = Injector(setup.faults), setup.faults.late_s * setup.clock_rate
+        self._served_receiver = FaultyReceiver("receiver", self._receiver, self._injector, lucks.pop(), late_s)
+        self._served_receiver.watch(self._world)
+        self._stages: dict[str, tuple[FaultyStage, int]] = {}
+        for name, (controller, stage_setup, port) in stages.items():
+            served = FaultyStage(name, controller, self._injector, lucks.pop(), late_s)
+            served.watch(controller, stage_setup)
+            served.is_wired = pty
+            self._stages[name] = served, port
+        served_stages = [stage for stage, _ in self._stages.values()]
+        self._server = Server(self._clock, [*served_stages, self._approach, self._served_receiver])
         self._addresses: dict[str, str] = {}
 
     def __enter__(self) -> Self:
         server = self._server
         server.open()
         try:
-            receiver_port = server.listen(self._receiver, self._receiver_port, "receiver")
+            receiver_port = server.listen(self._served_receiver, self._receiver_port, "receiver")
             self._addresses = {
                 name: server.open_pty(stage) if self._pty else f"socket://{HOST}:{server.listen(stage, port, name)}"
                 for name, (stage, port) in self._stages.items()
@@ -125,6 +140,32 @@ class SimulatedBench:
         """
         with self._server.paused() as now_s:
             return self._approach.least_m(now_s)
+
+    @property
+    def faults_injected(self) -> Counter[str]:
+        """How often each kind of fault has struck so far."""
+        with self._server.paused():
+            return self._injector.injected.copy()
+
+    def inject(self, kind: str, *, at: str | None = None) -> None:
+        """Arm one fault for the next reading or move that can have it, of any instrument or only of the one named.
+
+        `at` is "receiver", "stage" or "reference stage".
+        """
+        check_kind(kind)
+        victims = ["receiver"] * (kind in RECEIVER_KINDS) + list(self._stages) * (kind in STAGE_KINDS)
+        if at is not None and at not in victims:
+            raise SimulationError(f"The fault {kind} cannot strike {at!r}. Choose from {', '.join(victims)}.")
+        with self._server.paused():
+            self._injector.armed.append((kind, at))
+
+    def move_device(self, offset_m: Sequence[float]) -> None:
+        """Shift the device from where it is now. The probes stay."""
+        if len(offset_m) != 3 or not math.isfinite(sum(offset_m)):
+            raise SimulationError(f"The device cannot be moved by {offset_m}. Give a finite x, y and z.")
+        with self._server.paused():
+            x_m, y_m, z_m = (a + b for a, b in zip(self._world.device_offset_m, offset_m, strict=True))
+            self._world.device_offset_m = x_m, y_m, z_m
 
     def now_s(self) -> float:
         """Simulated seconds since the bench was made."""
@@ -218,9 +259,11 @@ class SimulatedBench:
 
 def _build_receiver(
     setup: BenchSetup, world: World, random: np.random.Generator
-) -> Pna | U3872 | ScpiAnalyzer | InfiniiVision | SpectrumAnalyzer:
-    if setup.receiver.instrument == "pna":
-        return Pna(Ports(setup.receiver, world, random))
+) -> NetworkAnalyzer | U3872 | ScpiAnalyzer | InfiniiVision | SpectrumAnalyzer:
+    if setup.receiver.instrument in ("pna", "znb"):
+        return (Pna if setup.receiver.instrument == "pna" else Znb)(Ports(setup.receiver, world, random))
+    if setup.receiver.instrument in IDENTITIES:
+        return NumberedVna(setup.receiver.instrument, Ports(setup.receiver, world, random))
     inputs = Inputs(setup, world, random)
     if model := MODELS.get(setup.receiver.instrument):
         return SpectrumAnalyzer(model, inputs, setup.receiver.ambient)

@@ -5,7 +5,7 @@ A *place* is where the carriage really is. A *count* is where the controller bel
 
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 Vector = tuple[float, ...]
 
@@ -73,6 +73,9 @@ class Carriage:
         self.steps = steps
         self.stroke: Stroke | None = None  # under way
         self.history: deque[Stroke] = deque(maxlen=HISTORY_LENGTH)
+        self.backlash: Vector = (0.0,) * len(place)
+        self.on_move: Callable[[Vector], Vector] = lambda run: (0.0,) * len(run)  # gives the steps that are lost
+        self._slack = [0.0] * len(place)  # how far each motor can go forwards before the carriage follows
         self._rest = place
         self._count_zero = list(place)
 
@@ -102,6 +105,7 @@ class Carriage:
         self, now_s: float, end: Vector, speed: float, top_speeds: Vector, accelerations: Vector, homing: bool = False
     ) -> None:
         """Set off for a place, at `speed` or as fast as every axis allows."""
+        end = self._true_end(end, homing)
         length = math.dist(self._rest, end)
         shares = [abs(b - a) / length if length else 1.0 for a, b in zip(self._rest, end, strict=True)]
 
@@ -120,6 +124,12 @@ class Carriage:
         if self.stroke:
             self.stroke.end, self.stroke.end_s = self.place_of(self.count_at(now_s)), now_s
             self.arrive()
+
+    def jam(self, now_s: float) -> None:
+        """Stop dead, but stay under way until halted or braked."""
+        self.halt(now_s)
+        self.stroke = Stroke(now_s, self._rest, self._rest, top_speed=1.0, acceleration=1.0)
+        self.stroke.end_s = math.inf
 
     def brake(self, now_s: float) -> None:
         """Slow to rest along the present stroke."""
@@ -150,6 +160,20 @@ class Carriage:
             if (stroke.start[axis] < edge) != (stroke.end[axis] < edge)
         ]
         return stroke.time_after(min(distances)) if distances else math.inf
+
+    def _true_end(self, end: Vector, homing: bool) -> Vector:
+        """Backlash and lost steps shorten the carriage's way, and not the count's. Homing goes by the switches."""
+        run = tuple(b - a for a, b in zip(self._rest, end, strict=True))
+        if max(map(abs, run)) < _TOUCH:
+            return end
+        short = [0.0] * len(run) if homing else list(self.on_move(run))
+        for axis, way in enumerate(run):
+            slack = min(max(self._slack[axis] - way, 0.0), self.backlash[axis])
+            if not homing:
+                short[axis] += self._slack[axis] - slack
+            self._slack[axis] = slack
+            self._count_zero[axis] -= short[axis]
+        return tuple(at - less for at, less in zip(end, short, strict=True))
 
     def _run(self, stroke: Stroke) -> None:
         self.stroke = stroke

@@ -57,6 +57,11 @@ class GrblController:
             self._say(f"error:{Error.MEMORY_BLANK}", *([] if self._hal else self._settings.listing()))
         self._restart()
 
+    def trip_limit(self) -> None:
+        self._planner.clear(self._now_s)
+        self._homed = False
+        self._halt_until_reset(Alarm.HARD_LIMIT)
+
     def connect(self) -> "GrblController":
         """A new client finds the machine as it is, but hears nothing that was meant for the last one."""
         self._input.clear()
@@ -72,8 +77,7 @@ class GrblController:
         while (due_s := self.due_s()) <= now_s:
             self._now_s = due_s
             if self._planner.due_s() <= due_s and self._planner.step(due_s):
-                self._homed = False
-                self._halt_until_reset(Alarm.HARD_LIMIT)
+                self.trip_limit()
             self._work()
         self._now_s = max(self._now_s, now_s)
 

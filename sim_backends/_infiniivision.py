@@ -163,6 +163,7 @@ class InfiniiVision(ScpiInstrument):
 
     def _data(self, call: Call) -> Reply:
         acquisition, exposure, step = self._selected()
+        self._inputs.note_delivery()
         if not acquisition.codes:
             acquisition.codes = self._convert(acquisition, exposure)
         codes = np.roll(acquisition.codes[self._source], -self._lateness(exposure))[::step]

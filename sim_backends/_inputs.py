@@ -50,7 +50,12 @@ class Inputs:
         fault = _FAULTS[int(kind * len(_FAULTS))] if chance < self._wiring.spoilt_captures else None
         middle_s = (start_s + end_s) / 2
         conditions = self._world.conditions(middle_s)
+        if conditions.overloaded:
+            fault, channel = "clipped", 1.0
         return Exposure(middle_s, self._world.paths(times_s), fault, self.channels[channel < 0.5], conditions)
+
+    def note_delivery(self) -> None:
+        self._world.on_data()
 
     def probe_signals(self, exposure: Exposure, points: int) -> Iterator[tuple[Signal, Envelope]]:
         """Each independent signal, with its volts in the probe's channel at even steps through the record."""

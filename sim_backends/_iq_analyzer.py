@@ -76,6 +76,7 @@ class IqAnalyzer:
         """The last whole record, however old, in peak volts. None if there is none."""
         if (record := self._records.get(channel)) is None:
             return None
+        self._inputs.note_delivery()
         if channel == self._cut_channel:
             return record[: len(record) * 2 // 3]
         self._delivered[channel] = record

@@ -26,6 +26,7 @@ class Command:
 
 class ScpiInstrument(ABC):
     one_client = False
+    _SIGN = "+"  # before a whole number that is not negative
 
     def __init__(self, identity: str, commands: list[Command]) -> None:
         self._errors: deque[ScpiError] = deque()
@@ -37,7 +38,7 @@ class ScpiInstrument(ABC):
             Command("*RST", self._reset),
             Command("*CLS", self._clear_status),
             Command("*OPC", self._watch_for_completion),
-            Command("*OPC?", lambda call: "+1", waits=True),
+            Command("*OPC?", lambda call: f"{self._SIGN}1", waits=True),
             Command("*WAI", lambda call: None, waits=True),
             Command("*TST?", lambda call: "+0"),
             Command("*ESR?", self._take_events),
@@ -57,6 +58,12 @@ class ScpiInstrument(ABC):
 
     @abstractmethod
     def reset(self) -> None: ...
+
+    def power_cycle(self) -> None:
+        self._errors.clear()
+        self._events = self._event_mask = self._request_mask = 0
+        self._flag_completion = False
+        self.reset()
 
     def connect(self) -> "ScpiLink":
         return ScpiLink(self)
@@ -107,7 +114,7 @@ class ScpiInstrument(ABC):
 
     def _take_error(self, call: Call) -> str:
         error = self._errors.popleft() if self._errors else ScpiError(0, "No error")
-        return f"{error.code:+d},{quote(error.text)}"
+        return f"{error.code:{self._SIGN}d},{quote(error.text)}"
 
 
 class ScpiLink:

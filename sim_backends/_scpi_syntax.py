@@ -123,6 +123,10 @@ class Call:
             raise ScpiError(-104)
         return str(parameter)
 
+    def text(self, index: int = 0) -> str:
+        """With or without quotes."""
+        return str(parameter) if isinstance(parameter := self._at(index), Quoted) else self._word(index)
+
     def block(self, index: int = 0) -> bytes:
         if not isinstance(parameter := self._at(index), bytes):
             raise ScpiError(-104)

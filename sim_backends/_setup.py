@@ -8,9 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from recon import Probes
+from sim_backends._faults import Faults
 
 Point = tuple[float, float, float]
-ReceiverName = Literal["pna", "u3872", "scpi-example", "infiniivision", "keysight-sa", "rohde-schwarz-sa", "rigol-sa"]
+ReceiverName = Literal[
+    "pna",
+    "znb",
+    "ena",
+    "copper-mountain",
+    "u3872",
+    "scpi-example",
+    "infiniivision",
+    "keysight-sa",
+    "rohde-schwarz-sa",
+    "rigol-sa",
+]
 
 
 class Device(Protocol):
@@ -31,10 +43,11 @@ class Mount:
 @dataclass(frozen=True)
 class StageSetup:
     mounts: Mapping[str, Mount]  # by "x", "y" and, where driven, "z" and "angle"
-    firmware: Literal["grbl", "grblhal"] = "grbl"
+    firmware: Literal["grbl", "grblhal", "marlin", "shot"] = "grbl"
     settings: Mapping[int, float] = field(default_factory=dict)  # $N values that differ from the firmware's defaults
     ringing_m: float = 0.0  # how far the probe swings after a move
     ringing_time_s: float = 0.02  # and the time constant with which that dies away
+    backlash_m: float = 0.0  # of each axis but a rotary one
 
 
 @dataclass(frozen=True)
@@ -73,3 +86,4 @@ class BenchSetup:
     seed: int = 0
     reference_stage: StageSetup | None = None  # carries the reference probe
     reference_probe: ProbeSetup | None = None  # None: like `probe`
+    faults: Faults = field(default_factory=Faults)

@@ -8,8 +8,9 @@ from sim_backends._emitters import Emitters
 from sim_backends._errors import SimulationError
 from sim_backends._setup import BenchSetup
 
+_NETWORK_ANALYZERS = ("pna", "znb", "ena", "copper-mountain")
 _PORTS = {
-    "pna": _vna_ports.PORTS,
+    **dict.fromkeys(_NETWORK_ANALYZERS, _vna_ports.PORTS),
     "u3872": _iq_analyzer.CHANNELS,
     "scpi-example": _iq_analyzer.CHANNELS,
     "infiniivision": _infiniivision.CHANNELS,
@@ -39,6 +40,7 @@ def _check_numbers(setup: BenchSetup) -> None:
         ("seed", setup.seed),
         ("phase_wander_rad2_s", receiver.phase_wander_rad2_s),
         *(("ringing_m", stage.ringing_m) for stage in stages),
+        *(("backlash_m", stage.backlash_m) for stage in stages),
         *(("length_m", probe.length_m) for probe in probes),
     ]:
         if not 0 <= value < math.inf:
@@ -76,12 +78,12 @@ def _check_wiring(setup: BenchSetup) -> None:
         raise SimulationError(f"The reference has {len(receiver.reference.points_m)} probes. Give exactly one.")
     if receiver.reference is not None and setup.reference_stage:
         raise SimulationError("The reference probe cannot be both fixed and on a stage. Leave one of them out.")
-    if receiver.instrument == "pna" and receiver.spoilt_captures:
-        raise SimulationError("A PNA takes no captures to spoil. Leave out spoilt_captures, or choose a digitizer.")
+    if receiver.instrument in _NETWORK_ANALYZERS and receiver.spoilt_captures:
+        raise SimulationError("A VNA takes no captures to spoil. Leave out spoilt_captures, or choose a digitizer.")
 
 
 def check_room_for_reference(setup: BenchSetup) -> None:
-    if setup.receiver.instrument == "pna" and setup.receiver.drives_device:
+    if setup.receiver.instrument in _NETWORK_ANALYZERS and setup.receiver.drives_device:
         raise SimulationError(
             f"Port {setup.receiver.reference_port} cannot both feed the device and hold a reference probe. "
             "Leave out the reference, or let the device radiate by itself."
@@ -90,9 +92,9 @@ def check_room_for_reference(setup: BenchSetup) -> None:
 
 def _check_device(setup: BenchSetup) -> None:
     receiver, has_signals = setup.receiver, isinstance(setup.device, Emitters)
-    if has_signals and receiver.instrument == "pna":
+    if has_signals and receiver.instrument in _NETWORK_ANALYZERS:
         raise SimulationError(
-            'A PNA cannot follow emitters that have signals of their own. Choose the instrument "u3872" or '
+            'A VNA cannot follow emitters that have signals of their own. Choose the instrument "u3872" or '
             '"infiniivision", or give a plain device.'
         )
     if has_signals and receiver.drives_device:

@@ -76,7 +76,8 @@ class SpectrumAnalyzer(ScpiInstrument):
 
     def __init__(self, model: Model, inputs: Inputs, ambient: Mapping[float, float]) -> None:
         self._model, self._inputs, self._ambient = model, inputs, ambient
-        self._now_s = 0.0
+        self._now_s, self._end_s = 0.0, math.inf
+        self._last: tuple[Exposure, Pass] | Real | None = None  # worked out when it is first read
         self.reset()
         data_format = "FORMat[:TRACe][:DATA]"
         commands = [
@@ -123,9 +124,9 @@ class SpectrumAnalyzer(ScpiInstrument):
         self._detector, self._unit, self._mode = model.detectors[0].rstrip("aeiklmtv"), "DBM", "SA"
         self._continuous, self._bits = True, 0
         self._byte_order = "SWAP" if model.identity.startswith("Rohde") else "NORM"
-        self._end_s: float = math.inf
+        self._end_s = math.inf
         self._just_started = False
-        self._last: tuple[Exposure, Pass] | Real | None = None  # worked out when it is first read
+        self._last = None
 
     def _setting(self, spelling: str, name: str, read: Callable[[Call], object]) -> list[Command]:
         def store(call: Call) -> None:
@@ -194,6 +195,7 @@ class SpectrumAnalyzer(ScpiInstrument):
 
     def _trace(self, call: Call) -> Reply:
         call.choice("TRACE1")
+        self._inputs.note_delivery()
         values = self._levels_dbm() + _UNITS_DB[self._unit]
         if self._bits:
             order = "<" if self._byte_order == "SWAP" else ">"
@@ -210,6 +212,8 @@ class SpectrumAnalyzer(ScpiInstrument):
             exposure, run = self._last
             try:
                 levels_dbm = trace_dbm(self._inputs, self._ambient, exposure, run)
+                if exposure.conditions.overloaded:  # a broadband burst, for a third of the sweep
+                    levels_dbm[run.points // 3 : 2 * run.points // 3] = math.inf
                 self._last = np.minimum(levels_dbm, self._range_dbm + _HEADROOM_DB)
             except SimulationError as error:
                 self.report(ScpiError(-300, f"Device-specific error;{error}"))

@@ -76,6 +76,11 @@ class U3872:
     def due_s(self) -> float:
         return self._analyzer.due_s()
 
+    def power_cycle(self) -> None:
+        self._analyzer.reset()
+        self._clear_status()
+        self._operation_mask, self._query = 0, None
+
     def connect(self) -> "_Link":
         return _Link(self)
 

@@ -17,6 +17,12 @@ class Segment:
     points: int
     start_hz: float
     stop_hz: float
+    single_at_stop: bool = False  # where it measures if it has one point
+
+    def frequencies_hz(self) -> list[float]:
+        if self.points == 1:
+            return [self.stop_hz if self.single_at_stop else self.start_hz]
+        return list(np.linspace(self.start_hz, self.stop_hz, self.points).tolist())
 
 
 @dataclass(eq=False)
@@ -36,6 +42,7 @@ class Channel:
         self.segments = [Segment(False, 21, low_hz, high_hz)]
         self.arbitrary_segments = False
         self.bandwidth_hz = 100e3
+        self.least_sweep_s = 0.0
         self.output_on = True
         self.powers_coupled = True
         self.powers_dbm = dict.fromkeys(PORTS, 0.0)
@@ -67,7 +74,7 @@ class Channel:
     @property
     def sweep_time_s(self) -> float:
         """Of one pass. A sweep makes one for each source port in use."""
-        return len(self._frequencies_hz) * (1 / self.bandwidth_hz + _POINT_OVERHEAD_S)
+        return max(self.least_sweep_s, len(self._frequencies_hz) * (1 / self.bandwidth_hz + _POINT_OVERHEAD_S))
 
     def due_s(self) -> float:
         if self._started_s is None or not self.busy:
@@ -121,7 +128,7 @@ class Channel:
         if self.sweep_type == "CW":
             return [self.cw_hz] * self.points
         if self.sweep_type == "SEGM":
-            return [f for s in self.segments if s.on for f in np.linspace(s.start_hz, s.stop_hz, s.points).tolist()]
+            return [f for s in self.segments if s.on for f in s.frequencies_hz()]
         spaced = np.geomspace if self.sweep_type == "LOG" else np.linspace
         return list(spaced(self.start_hz, self.stop_hz, self.points).tolist())
 
@@ -140,13 +147,13 @@ class Channel:
 
     def _record(self, start_s: float) -> None:
         points, pass_s, world = len(self._frequencies_hz), self.sweep_time_s, self._ports.world
-        conditions = world.conditions(start_s)
+        conditions = world.conditions(start_s, asked_for=self.busy)
         for index, port in enumerate(self._source_ports()):
             times_s = [start_s + pass_s * (index + (point + 0.5) / points) for point in range(points)]
             run = Pass(
                 self._frequencies_hz,
                 times_s,
-                world.arm.poses_at(times_s),
+                world.probe_poses(times_s),
                 self._sources_dbm(port),
                 self.bandwidth_hz,
                 world.reference_path(times_s),

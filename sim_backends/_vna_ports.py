@@ -1,6 +1,7 @@
 """The waves that a network analyzer's receivers see, given how it is wired. Waves are in sqrt(mW)."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ OUTGOING, INCOMING = 0, 1  # the a and the b wave of a port
 Receiver = tuple[int, int]  # wave and port
 
 _ROOT_MILLIWATTS_PER_VOLT = math.sqrt(10)  # peak volts into 50 ohm
+_BURST_ROOT_MILLIWATTS = 20.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,13 @@ class Parameter:
     numerator: Receiver
     denominator: Receiver | None
     source_port: int
+
+
+def s_parameter(text: str) -> Parameter | None:
+    if not (match := re.fullmatch(r"S([1-4])_?([1-4])", text)):
+        return None
+    into, source = map(int, match.groups())
+    return Parameter((INCOMING, into), (OUTGOING, source), source)
 
 
 @dataclass(eq=False)
@@ -65,6 +74,7 @@ class Ports:
         waves[OUTGOING] += sources[:, None]
         # The source keeps no phase against the local oscillator, so a single receiver's phase means nothing.
         source_phasors = np.exp(1j * self._random.uniform(0, math.tau, points))
+        waves[INCOMING, probe] += _BURST_ROOT_MILLIWATTS * run.conditions.overloaded
         scale = _ROOT_MILLIWATTS_PER_VOLT * run.conditions.device_on
         probe_gain = wiring.imbalance * run.conditions.probe_gain
         if wiring.drives_device:

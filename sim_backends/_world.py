@@ -1,9 +1,10 @@
 """Where the probes really are at any moment, and what they pick up there."""
 
 import bisect
+import cmath
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial
 from itertools import cycle
 from typing import NamedTuple
@@ -18,7 +19,8 @@ from sim_backends._setup import BenchSetup, Device, Point, ProbeSetup, StageSetu
 Complex = NDArray[np.complex128]
 
 _RINGING_SPAN = 30  # time constants, after which nothing is left of it
-_CACHED_READINGS = 200_000
+_CACHED_READINGS = 20_000
+_MOST_DRIFT_DB = 200.0
 
 
 class Pose(NamedTuple):
@@ -140,6 +142,10 @@ class World:
         self.arm, self.reference_arm = arm, reference_arm
         self.joined = False  # a splitter feeds the reference's signal to both channels
         self.device_on = True
+        self.device_offset_m: Point = (0.0, 0.0, 0.0)
+        self.on_reading: Callable[[], str | None] = lambda: None  # gives the reading's fault
+        self.on_data: Callable[[], None] = lambda: None  # a receiver is about to send readings
+        self._faults, self._wakes_s = setup.faults, -math.inf
         self._device: Device = setup.device
         self._wiring = setup.receiver
         self._random = random
@@ -155,8 +161,22 @@ class World:
     def has_reference_probe(self) -> bool:
         return bool(self.reference_arm or self._placed)
 
-    def conditions(self, at_s: float) -> Conditions:
-        return Conditions(self.device_on)
+    def conditions(self, at_s: float, asked_for: bool = True) -> Conditions:
+        """Call it once for each reading. Only one that was `asked_for` can bring on a fault."""
+        faults, hours = self._faults, at_s / 3600
+        fault = self.on_reading() if asked_for else None
+        if fault == "sleep":
+            self._wakes_s = at_s + faults.sleep_s
+        drift_db = min(max(faults.drift_db_per_hour * hours, -_MOST_DRIFT_DB), _MOST_DRIFT_DB)
+        gain = cmath.rect(10 ** (drift_db / 20), math.radians(faults.drift_deg_per_hour * hours))
+        return Conditions(self.device_on and at_s >= self._wakes_s, gain, fault == "overload")
+
+    def probe_poses(self, times_s: Sequence[float]) -> list[Pose]:
+        """As the device sees them."""
+        poses = self.arm.poses_at(times_s)
+        if not any(self.device_offset_m):
+            return poses
+        return [Pose(*self._from_device(pose[:3]), pose.angle_rad) for pose in poses]
 
     def place_reference(self, point_m: Sequence[float], direction: Sequence[float]) -> None:
         like, size = self._placed or self._reference_probe, math.hypot(*direction)
@@ -171,12 +191,12 @@ class World:
 
     def reference_path(self, times_s: Sequence[float]) -> Sequence[Spot | None]:
         """One spot for each time, or only one if it stands still. None is the tap."""
-        return self.reference_arm.spots_at(times_s, True) if self.reference_arm else [self._placed]
+        return self._as_seen(self.reference_arm.spots_at(times_s, True) if self.reference_arm else [self._placed])
 
     def paths(self, times_s: Sequence[float]) -> tuple[Sequence[Spot | None], Sequence[Spot | None]]:
         """Of what feeds the probe's channel, and the reference's."""
         reference = self.reference_path(times_s)
-        return reference if self.joined else self.arm.spots_at(times_s, False), reference
+        return reference if self.joined else self._as_seen(self.arm.spots_at(times_s, False)), reference
 
     def volts(self, device: Device, frequency_hz: float, spot: Spot) -> complex:
         probes = Probes(np.array([spot.point_m]), np.array([spot.direction]), np.array([spot.magnetic]), spot.length_m)
@@ -212,6 +232,14 @@ class World:
         phases_rad = self._phase_rad + np.cumsum(steps_rad)
         self._phase_rad, self._phase_s = float(phases_rad[-1]) % math.tau, times_s[-1]
         return np.exp(1j * phases_rad)
+
+    def _as_seen(self, path: Sequence[Spot | None]) -> Sequence[Spot | None]:
+        if not any(self.device_offset_m):
+            return path
+        return [spot and spot._replace(point_m=self._from_device(spot.point_m)) for spot in path]
+
+    def _from_device(self, point_m: Iterable[float]) -> Point:
+        return _point(at - offset for at, offset in zip(point_m, self.device_offset_m, strict=True))
 
 
 def peak_volts(level_dbm: float) -> float:

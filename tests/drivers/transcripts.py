@@ -7,11 +7,15 @@ FOLDER = Path(__file__).parents[1] / "data" / "transcripts"
 
 
 def received(path):
-    return [line[2:].removesuffix(r"\r\n") for line in path.read_text().splitlines() if line.startswith("< ")]
+    return [_bare(line) for line in path.read_text().splitlines() if line.startswith("< ")]
 
 
 def answer(firmware, command):
     """The lines that first answered a command in the firmware's basic recording."""
     lines = (FOLDER / f"{firmware}-basics.txt").read_text().splitlines()
     after = lines[lines.index(rf"> {command}\n") + 1 :]
-    return [line[2:].removesuffix(r"\r\n") for line in takewhile(lambda line: line.startswith("< "), after)]
+    return [_bare(line) for line in takewhile(lambda line: line.startswith("< "), after)]
+
+
+def _bare(line):
+    return line[2:].removesuffix(r"\n").removesuffix(r"\r").strip()

@@ -144,7 +144,7 @@ def test_a_fault_in_the_simulator_hangs_up_and_is_raised(monkeypatch):
         ({"stage": StageSetup(MOUNTS | {"z": MOUNTS["x"]})}, "X is in two mounts"),
         ({"stage": StageSetup(MOUNTS | {"z": Mount("Z", 0, 0)})}, "other than zero"),
         ({"stage": StageSetup(MOUNTS | {"angle": Mount("A", 0, 57.3)})}, "needs the firmware grblhal"),
-        ({"stage": StageSetup(MOUNTS, "marlin")}, "Choose from grbl, grblhal"),
+        ({"stage": StageSetup(MOUNTS, "smoothie")}, "Choose from grbl, grblhal"),
         ({"stage": StageSetup(MOUNTS, settings={20: 1})}, "Soft limits need homing"),
         ({"stage": StageSetup(MOUNTS, settings={103: 80})}, "no such setting"),
         ({"stage": StageSetup(MOUNTS, settings={120: 0})}, "above zero"),

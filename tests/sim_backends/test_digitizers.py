@@ -307,12 +307,12 @@ def test_the_u3872_has_advantest_manners():
 @pytest.mark.parametrize(
     ("device", "wiring", "complaint"),
     [
-        (OFFSET_TONE, {}, "A PNA cannot follow"),
+        (OFFSET_TONE, {}, "A VNA cannot follow"),
         (OFFSET_TONE, {"instrument": "u3872", "drives_device": True}, "their own signals"),
         (Slope(), {"instrument": "infiniivision"}, "Give tones_hz"),
         (Slope(), {"instrument": "u3872", "probe_port": 3}, "from 1 to 2"),
         (Slope(), {"instrument": "u3872", "spoilt_captures": 2}, "probability"),
-        (Slope(), {"instrument": "vna"}, "Choose from pna, u3872"),
+        (Slope(), {"instrument": "vna"}, "Choose from pna, .*u3872"),
     ],
 )
 def test_an_impossible_receiver_names_its_remedy(device, wiring, complaint):

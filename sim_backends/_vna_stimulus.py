@@ -1,26 +1,29 @@
-"""The SENSe and SOURce commands of a Keysight PNA that say what a sweep does."""
+"""The SENSe and SOURce commands of a network analyzer that say what a sweep does, in Keysight's spelling."""
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import NamedTuple
 
-from sim_backends._pna_format import DataFormat, real
 from sim_backends._scpi import Command, Reply
 from sim_backends._scpi_syntax import DBM, HERTZ, Call, ScpiError
 from sim_backends._vna_channel import Channel, Segment
+from sim_backends._vna_format import DataFormat, real
 from sim_backends._vna_ports import PORTS
 
-LOW_HZ, HIGH_HZ = 10e6, 43.5e9
 _MOST_POINTS = 100_001
 _POWER_RANGE_DBM = (-90.0, 20.0)
-_BANDWIDTHS_HZ = (
-    *(1, 2, 3, 5, 7),
-    *(step * decade for decade in (1, 10, 100, 1000) for step in (10, 15, 20, 30, 50, 70)),
-    *(100e3, 150e3, 200e3, 280e3, 360e3, 600e3, 1e6, 1.5e6, 2e6, 3e6, 5e6, 7e6, 10e6, 15e6),
-)
+
+
+class Limits(NamedTuple):
+    low_hz: float
+    high_hz: float
+    bandwidths_hz: tuple[float, ...]
+    fewest_points: int = 1
 
 
 class Stimulus:
-    def __init__(self, channel: Callable[[], Channel], data_format: DataFormat) -> None:
+    def __init__(self, channel: Callable[[], Channel], data_format: DataFormat, limits: Limits) -> None:
+        self._low_hz, self._high_hz, self._bandwidths_hz, self._fewest_points = limits
         self._channel, self._format = channel, data_format
 
     @property
@@ -28,41 +31,30 @@ class Stimulus:
         return self._channel()  # a preset replaces it
 
     def commands(self) -> list[Command]:
-        band = (LOW_HZ, HIGH_HZ)
-        segment = "SENSe#:SEGMent#"
+        band = (self._low_hz, self._high_hz)
         return [
             *self._number("SENSe#:FREQuency[:CW|FIXed]", band, lambda call: self.channel.cw_hz, self._set_cw),
             *self._number("SENSe#:FREQuency:STARt", band, lambda call: self._edges_hz()[0], self._set_start),
             *self._number("SENSe#:FREQuency:STOP", band, lambda call: self._edges_hz()[1], self._set_stop),
             *self._number("SENSe#:FREQuency:CENTer", band, lambda call: self._centre_hz(), self._set_centre),
             *self._number(
-                "SENSe#:FREQuency:SPAN", (0.0, HIGH_HZ - LOW_HZ), lambda call: self._span_hz(), self._set_span
+                "SENSe#:FREQuency:SPAN",
+                (0.0, self._high_hz - self._low_hz),
+                lambda call: self._span_hz(),
+                self._set_span,
             ),
             *self._number(
                 "SENSe#:BANDwidth|BWIDth[:RESolution]",
-                (_BANDWIDTHS_HZ[0], _BANDWIDTHS_HZ[-1]),
+                (self._bandwidths_hz[0], self._bandwidths_hz[-1]),
                 lambda call: self.channel.bandwidth_hz,
                 self._set_bandwidth,
             ),
-            self._change("SENSe#:SWEep:TYPE", self._set_type),
+            self.change("SENSe#:SWEep:TYPE", self._set_type),
             Command("SENSe#:SWEep:TYPE?", lambda call: self.channel.sweep_type),
-            self._change("SENSe#:SWEep:POINts", self._set_points),
+            self.change("SENSe#:SWEep:POINts", self._set_points),
             Command("SENSe#:SWEep:POINts?", self._points, 1),
             Command("SENSe#:SWEep:TIME[:STOP]?", lambda call: real(self.channel.sweep_time_s)),
-            self._change("SENSe#:SEGMent:LIST", self._set_table, 2 + 7 * _MOST_POINTS),
-            Command("SENSe#:SEGMent:LIST?", self._table, 1),
-            Command("SENSe#:SEGMent:COUNt?", lambda call: f"{len(self.channel.segments):+d}"),
-            self._change("SENSe#:SEGMent:ARBitrary", self._set_arbitrary),
-            Command("SENSe#:SEGMent:ARBitrary?", lambda call: f"{self.channel.arbitrary_segments:d}"),
-            self._change("SENSe#:SEGMent:DELete:ALL", lambda call: self.channel.segments.clear(), 0),
-            self._change(f"{segment}:ADD", self._add_segment, 0),
-            self._change(f"{segment}:DELete", self._delete_segment, 0),
-            self._change(f"{segment}[:STATe]", self._switch_segment),
-            Command(f"{segment}[:STATe]?", lambda call: f"{self._segment(call).on:d}"),
-            self._change(f"{segment}:SWEep:POINts", self._set_segment_points),
-            Command(f"{segment}:SWEep:POINts?", lambda call: f"{self._segment(call).points:+d}"),
-            *self._number(f"{segment}:FREQuency:STARt", band, lambda c: self._segment(c).start_hz, self._set_from),
-            *self._number(f"{segment}:FREQuency:STOP", band, lambda c: self._segment(c).stop_hz, self._set_to),
+            self.change("SENSe#:SWEep:TIME[:STOP]", self._set_sweep_time),
             *self._number(
                 "SOURce#:POWer#[:LEVel][:IMMediate][:AMPLitude]",
                 _POWER_RANGE_DBM,
@@ -70,15 +62,38 @@ class Stimulus:
                 self._set_power,
                 DBM,
             ),
-            self._change("SOURce#:POWer#:COUPle", self._couple_powers),
-            Command("SOURce#:POWer#:COUPle?", lambda call: f"{self.channel.powers_coupled:d}"),
-            self._change("SOURce#:POWer#:MODE", self._set_source_mode),
-            Command("SOURce#:POWer#:MODE?", lambda call: self.channel.source_modes[_port(call)]),
-            self._change("OUTPut[:STATe]", self._set_output),
+            self.change("OUTPut[:STATe]", self._set_output),
             Command("OUTPut[:STATe]?", lambda call: f"{self.channel.output_on:d}"),
         ]
 
-    def _change(self, spelling: str, change: Callable[[Call], None], parameters: int = 1) -> Command:
+    def segment_commands(self) -> list[Command]:
+        band, segment = (self._low_hz, self._high_hz), "SENSe#:SEGMent#"
+        return [
+            Command("SENSe#:SEGMent:COUNt?", lambda call: f"{len(self.channel.segments):+d}"),
+            self.change("SENSe#:SEGMent:ARBitrary", self._set_arbitrary),
+            Command("SENSe#:SEGMent:ARBitrary?", lambda call: f"{self.channel.arbitrary_segments:d}"),
+            self.change("SENSe#:SEGMent:DELete:ALL", lambda call: self.channel.segments.clear(), 0),
+            self.change(f"{segment}:ADD", self._add_segment, 0),
+            self.change(f"{segment}:DELete", self._delete_segment, 0),
+            self.change(f"{segment}[:STATe]", self._switch_segment),
+            Command(f"{segment}[:STATe]?", lambda call: f"{self._segment(call).on:d}"),
+            self.change(f"{segment}:SWEep:POINts", self._set_segment_points),
+            Command(f"{segment}:SWEep:POINts?", lambda call: f"{self._segment(call).points:+d}"),
+            *self._number(f"{segment}:FREQuency:STARt", band, lambda c: self._segment(c).start_hz, self._set_from),
+            *self._number(f"{segment}:FREQuency:STOP", band, lambda c: self._segment(c).stop_hz, self._set_to),
+        ]
+
+    def pna_commands(self) -> list[Command]:
+        return [
+            self.change("SENSe#:SEGMent:LIST", self._set_table, 2 + 7 * _MOST_POINTS),
+            Command("SENSe#:SEGMent:LIST?", self._table, 1),
+            self.change("SOURce#:POWer#:COUPle", self._couple_powers),
+            Command("SOURce#:POWer#:COUPle?", lambda call: f"{self.channel.powers_coupled:d}"),
+            self.change("SOURce#:POWer#:MODE", self._set_source_mode),
+            Command("SOURce#:POWer#:MODE?", lambda call: self.channel.source_modes[_port(call)]),
+        ]
+
+    def change(self, spelling: str, change: Callable[[Call], None], parameters: int = 1) -> Command:
         def run(call: Call) -> None:
             change(call)
             self.channel.restart()
@@ -96,7 +111,7 @@ class Stimulus:
         def query(call: Call) -> str:
             return real(limits[call.choice("MINimum", "MAXimum") == "MAX"] if call.parameters else read(call))
 
-        setter = self._change(spelling, lambda call: write(call, call.number(*limits, units)))
+        setter = self.change(spelling, lambda call: write(call, call.number(*limits, units)))
         return setter, Command(f"{spelling}?", query, 1)
 
     def _edges_hz(self) -> tuple[float, float]:
@@ -115,30 +130,33 @@ class Stimulus:
 
     def _set_start(self, call: Call, hz: float) -> None:
         if hz > self.channel.stop_hz:
-            self.channel.stop_hz = min(HIGH_HZ, hz + self._span_hz())
+            self.channel.stop_hz = min(self._high_hz, hz + self._span_hz())
         self.channel.start_hz = hz
 
     def _set_stop(self, call: Call, hz: float) -> None:
         if hz < self.channel.start_hz:
-            self.channel.start_hz = max(LOW_HZ, hz - self._span_hz())
+            self.channel.start_hz = max(self._low_hz, hz - self._span_hz())
         self.channel.stop_hz = hz
 
     def _set_centre(self, call: Call, hz: float) -> None:
-        half_hz = min(self._span_hz() / 2, hz - LOW_HZ, HIGH_HZ - hz)
+        half_hz = min(self._span_hz() / 2, hz - self._low_hz, self._high_hz - hz)
         self.channel.start_hz, self.channel.stop_hz = hz - half_hz, hz + half_hz
 
     def _set_span(self, call: Call, hz: float) -> None:
-        self.channel.start_hz = min(max(self._centre_hz() - hz / 2, LOW_HZ), HIGH_HZ - hz)
+        self.channel.start_hz = min(max(self._centre_hz() - hz / 2, self._low_hz), self._high_hz - hz)
         self.channel.stop_hz = self.channel.start_hz + hz
 
     def _set_bandwidth(self, call: Call, hz: float) -> None:
-        self.channel.bandwidth_hz = next(valid_hz for valid_hz in _BANDWIDTHS_HZ if valid_hz >= hz)
+        self.channel.bandwidth_hz = next(valid_hz for valid_hz in self._bandwidths_hz if valid_hz >= hz)
 
     def _set_type(self, call: Call) -> None:
         self.channel.sweep_type = call.choice("LINear", "LOGarithmic", "CW", "SEGMent")
 
+    def _set_sweep_time(self, call: Call) -> None:
+        self.channel.least_sweep_s = call.number(0, 86_400, {"S": 0, "MS": -3})
+
     def _set_points(self, call: Call) -> None:
-        self.channel.points = call.integer(1, _MOST_POINTS)
+        self.channel.points = call.integer(self._fewest_points, _MOST_POINTS)
 
     def _points(self, call: Call) -> str:
         if call.parameters:
@@ -155,7 +173,7 @@ class Stimulus:
         segments = []
         for on, points, first_hz, second_hz in (values[at : at + 4] for at in range(0, len(values), width)):
             edges_hz = (first_hz - second_hz / 2, first_hz + second_hz / 2) if by_centre else (first_hz, second_hz)
-            if not (1 <= points <= _MOST_POINTS and all(LOW_HZ <= hz <= HIGH_HZ for hz in edges_hz)):
+            if not (1 <= points <= _MOST_POINTS and all(self._low_hz <= hz <= self._high_hz for hz in edges_hz)):
                 raise ScpiError(-222)
             segments.append(Segment(bool(on), round(points), *edges_hz))
         if sum(segment.points for segment in segments) > _MOST_POINTS:
@@ -185,8 +203,8 @@ class Stimulus:
         segments, index = self.channel.segments, call.suffixes[1] - 1
         if not 0 <= index <= len(segments):
             raise ScpiError(-114)
-        start_hz = segments[index - 1].stop_hz if index else LOW_HZ
-        segments.insert(index, Segment(False, 21, start_hz, start_hz if segments else HIGH_HZ))
+        start_hz = segments[index - 1].stop_hz if index else self._low_hz
+        segments.insert(index, Segment(False, 21, start_hz, start_hz if segments else self._high_hz))
 
     def _delete_segment(self, call: Call) -> None:
         self._segment(call)

@@ -1,4 +1,4 @@
-"""How a Keysight PNA writes and reads numbers."""
+"""How a network analyzer writes and reads numbers."""
 
 from dataclasses import dataclass
 
