@@ -40,11 +40,13 @@ class Columns:
     power: Real  # (P,), with the receiver's noise
     power_variance: Real  # (P,); huge where the probe never came
     most_noise: float  # a bound on the receiver's noise power
+    assumed_noise: float
+    drift: float  # the standard deviation of the level between passes
     reach_m: float  # the closest that the two probes came
 
 
-def columns_of(table: Table) -> Columns:
-    """The columns of one linked table."""
+def columns_of(table: Table, noise: float | None = None) -> Columns:
+    """The columns of one linked table. The receiver's `noise` does not drift; if it is not given, it is guessed."""
     visited, referred = np.unique(table.probe), np.unique(table.reference)
     square = len(referred) > _MIRROR_SHARE * len(visited)
     if square:
@@ -55,7 +57,7 @@ def columns_of(table: Table) -> Columns:
     levels = table.ref_power / ref_power[column]
     shared = np.abs(table.cross) ** 2 / table.ref_power
     rest = np.maximum(table.power - shared, 0)
-    floor = float(np.quantile(rest, 0.05))  # about the receiver's noise, which does not drift with the source
+    floor = float(np.quantile(rest, 0.05)) if noise is None else noise
     passes = _pass_levels(row, column, np.maximum(table.power - floor, 0) / levels, floor, shape)
     drift = levels * passes[column]
     ref_power = ref_power / passes
@@ -85,14 +87,16 @@ def columns_of(table: Table) -> Columns:
         table.scales[visited],
         table.places.take(referred),
         np.where(visited[own_rows] == referred, own_rows, -1),
-        (real + 1j * imag) / np.where(weights > 0, weights, 1),
-        weights,
+        np.asarray((real + 1j * imag) / np.where(weights > 0, weights, 1), dtype=np.complex128),
+        np.asarray(weights, dtype=np.float64),
         weights > 0,
         None,
         ref_power,
         power + _TINY,
         power_variance + _TINY**2,
         float(np.median(rest)),
+        floor,
+        float(np.std(passes[column])),
         float(np.linalg.norm(points_m[table.probe] - points_m[table.reference], axis=1).min()),
     )
     return _mirrored(columns) if square else _without_spare_fragments(columns)
@@ -126,8 +130,8 @@ def _pass_levels(row: Indices, column: Indices, signal: Real, floor: float, shap
 def _scatter(row: Indices, powers: Real, power: Real, rest: Real, levels: Real, floor: float) -> Real:
     """The variance of each capture's entry, a + b u: a for tones in noise, b = 1 / K for noise-like sources.
 
-    A rescaled power has about 2 p - floor times that variance, so the repeats at each point give a and b. With a single pass
-    there are none, and the reference's own fluctuation stands in.
+    A rescaled power has about 2 p - floor times that variance, so the repeats at each point give a and b.
+    With a single pass there are none, and the reference's own fluctuation stands in.
     """
     visits = np.bincount(row)[row]
     again = np.flatnonzero((visits > 1) & (power[row] > 0))

@@ -51,7 +51,7 @@ def core_of(columns: Columns, subspace: Subspace) -> Core:
     visited = visited[:: 1 + len(visited) // _MOST_REFERENCES]
     own = columns.own_rows[visited]
     scale = columns.power.sum() / max(float(np.linalg.norm(factor)) ** 2, 1e-300)
-    root = np.sqrt(min(1.0, scale)) * np.eye(rank, dtype=np.complex128)
+    root: Complex = np.sqrt(min(1.0, scale)) * np.eye(rank, dtype=np.complex128)
     # The powers and the fields come from the same captures, so part of their scatter cancels in the difference.
     shares = columns.weights * columns.measured * (columns.power_variance / (2 * columns.power))[:, None]
     common = shares * columns.values / np.sqrt(columns.ref_power) * (columns.mirrored is None)
@@ -60,7 +60,7 @@ def core_of(columns: Columns, subspace: Subspace) -> Core:
         size = np.sqrt(columns.power[own].sum() / columns.ref_power[visited].sum())
         inverse_gain = size * np.exp(-1j * np.angle(np.einsum("ja,aj->", factor[own], mixing[:, visited])))
     for sweep in range(_SWEEPS + 1):
-        root = root @ np.linalg.svd(factor @ root, full_matrices=False)[2].conj().T
+        root = root @ np.asarray(np.linalg.svd(factor @ root, full_matrices=False)[2], dtype=np.complex128).conj().T
         factor, mixing = factor @ root, np.linalg.solve(root, mixing)
         covariances = root.T @ covariances @ root.conj()
         excess = columns.power - kinds @ noise - (np.abs(factor) ** 2).sum(axis=1)
@@ -131,7 +131,7 @@ def _reference_equations(
 
 def _solve(normal: Real, side: Real, noises: int, most_noise: float) -> Real:
     """Solves the normal equations, with the last unknowns, the noise powers, held within their bounds."""
-    solution = np.linalg.solve(normal, side)
+    solution = np.asarray(np.linalg.solve(normal, side), dtype=np.float64)
     solution[-noises:] = np.clip(solution[-noises:], 0, 1.2 * most_noise if noises == 1 else np.inf)
     free = slice(-noises)
     solution[free] = np.linalg.solve(normal[free, free], side[free] - normal[free, -noises:] @ solution[-noises:])

@@ -11,7 +11,7 @@ from recon._types import Complex, Pairs, Probes, Real, ReconstructionError
 
 _RANGE_DB = 30
 _GAP_DB = 7
-_HELD = 0.995
+_GAPLESS_RANGE_DB = 25
 _MOST_DOUBT = 0.25
 _COHERENT_ROWS, _COHERENT_SHARE = 5, 0.12  # the modes must hold this share of the power at this many points
 
@@ -133,20 +133,17 @@ def choose_rank(eigenvalues: Real, clear: int) -> tuple[int, str]:
             f"Rank {rank}: that many modes stand above the scatter of the captures and within {_RANGE_DB} dB of the "
             f"strongest, and the next is {gap_db:.0f} dB lower."
         )
-    held = np.cumsum(eigenvalues[:clear])
-    rank = min(rank, int(np.searchsorted(held, _HELD * held[-1])) + 1)
+    rank = int(np.count_nonzero(eigenvalues[:clear] >= eigenvalues[0] * 10 ** (-_GAPLESS_RANGE_DB / 10)))
     return rank, (
-        f"Rank {rank}: the eigenvalues have no gap, so the fewest modes are kept that hold {_HELD * 100:g} % of the "
-        f"power of those above the scatter, of which at most {MOST_MODES} are sought."
+        f"Rank {rank}: the eigenvalues have no gap, so the modes are kept that stand above the scatter of the captures "
+        f"and lie within {_GAPLESS_RANGE_DB} dB of the strongest, up to {MOST_MODES}."
     )
 
 
 def unexplained_share(surfaces: list[Surface]) -> float:
     """Of the power of all sources, summed over the scan."""
-    missing, explained = (
-        sum(surface.columns.scales[0] ** 2 * part(surface) for surface in surfaces)
-        for part in (lambda s: s.missing.sum(), lambda s: s.explained)
-    )
+    units = np.array([surface.columns.scales[0] ** 2 for surface in surfaces])
+    missing, explained = units @ [(surface.missing.sum(), surface.explained) for surface in surfaces]
     return float(missing / (missing + explained)) if missing else 0.0
 
 

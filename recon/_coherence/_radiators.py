@@ -27,7 +27,7 @@ def radiators(
     values: Complex,
     noise: float,
 ) -> tuple[Source, ...]:
-    """One entry for each radiator whose part of `values` = `matrix @ moments` stands clear of `noise`. Strongest first."""
+    """One entry for each radiator whose part of `values` stands clear of `noise`, strongest first."""
     centres_m, cell = np.unique(elements.centres_m, axis=0, return_inverse=True)
     currents = np.zeros((len(centres_m), 3, moments.shape[1]), dtype=np.complex128)
     np.add.at(currents, cell, elements.directions[:, :, None] * moments[:, None])

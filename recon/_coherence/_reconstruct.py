@@ -25,7 +25,7 @@ from recon._types import Complex, Indices, Options, Pairs, Probes, Real, Reconst
 
 _VARIANTS = ("field", "published")
 _MOST_UNEXPLAINED = 0.2
-_NOTABLE_UNEXPLAINED = 0.002
+_NOTABLE_UNEXPLAINED = 0.003
 _POOR_RESIDUAL = 0.25
 _PASSES, _TRIAL_PASSES = 7, 4
 _TRIAL_READINGS = 600
@@ -147,8 +147,8 @@ def _common_modes(parts: list[Coherence], aligned: Complex, options: Options) ->
     if len(parts) == 1:
         return np.eye(parts[0].rank, dtype=np.complex128), parts[0].eigenvalues, parts[0].rule
     _, sizes, right = np.linalg.svd(aligned, full_matrices=False)
-    needed = max(np.count_nonzero(sizes**2 > _SHARED_MODE * sizes[0] ** 2), *(part.rank for part in parts))
-    rank = min(options.rank or int(needed), len(sizes))
+    needed = max(int(np.count_nonzero(sizes**2 > _SHARED_MODE * sizes[0] ** 2)), *(part.rank for part in parts))
+    rank = min(options.rank or needed, len(sizes))
     rule = (
         f"Rank {rank}: the {len(parts)} surfaces have ranks of {', '.join(str(part.rank) for part in parts)}. After "
         f"aligning them, the highest of those is kept, and any further mode with {_SHARED_MODE * 100:g} % of the "

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from recon._coherence._subspace import MOST_MODES
 from recon._coherence._surface import Surface, surfaces_of
-from recon._coherence._table import coordinates, step_of
+from recon._coherence._table import coordinates, neighbours, step_of
 from recon._types import Indices, Pairs, Probes, Real
 
 _OUT_OF_REACH = 0.3  # the worth of a place whose entry with an earlier reference cannot be measured
@@ -14,6 +14,7 @@ _MOST_IDLE_PASSES = 2  # that added no mode; what is left after them is not a so
 _WHOLE_PASS = 0.5
 _TOLERATED_ERROR = 0.05  # of the matrix, from the holes around the references
 _USUAL_SCATTER = 3.0  # times the median; so much of a row's variance is not the fault of a hole
+_PATCH = 5
 _WORST_ROWS = 200
 _BLIND_STEPS = 2.5  # a hole up to this radius hides nothing that its rim does not show
 
@@ -54,9 +55,11 @@ def _at_candidates(surface: Surface, candidates: Probes) -> tuple[Real, Indices]
 
 def _unexplained_power(surface: Surface, candidates: Probes) -> Real:
     nearness, rows = _at_candidates(surface, candidates)
-    # Where the known sources are strong, their scatter would win over a weak source, and drown it in the next pass.
-    clear = np.maximum(surface.unexplained - 2 * np.sqrt(surface.core.excess_variance), 0.01 * surface.unexplained)
-    return nearness * (clear * np.sqrt(surface.unexplained / surface.columns.power))[rows]
+    near = neighbours(surface.columns.probes, _PATCH)
+    # One capture's scatter must not pick the place, nor the known sources drown the new one there.
+    left = np.minimum(surface.unexplained, 1.5 * np.median(surface.unexplained[near], axis=1))
+    left = np.maximum(left, 0.01 * surface.unexplained)
+    return nearness * (left * np.sqrt(left / surface.columns.power))[rows]
 
 
 def _view_of_holes(surface: Surface, candidates: Probes) -> Real:

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from recon._coherence._columns import COVERED, Columns
+from recon._coherence._table import neighbours
 from recon._types import Complex, Real
 
 MOST_MODES = 24
 _MARGIN = 4.0  # over the largest singular value, squared, that scatter alone would give
 _CLEAR_ROWS, _CLEAR_ENERGY = 5, 40.0  # a compact field counts if this many rows each hold this many variances
+_PATCH, _SMOOTH_ENERGY = 13, 25.0  # and a faint one if the mean over a patch of rows holds this many of its own
 _SWEEPS = 25
 _OVERSHOOT = 1.8  # the fields absorb two thirds of an error in the mirror's phase
 
@@ -31,12 +33,16 @@ def subspace_of(columns: Columns, least: int) -> Subspace:
     most = int(np.clip(np.quantile(informed.sum(axis=1), 1 - COVERED), 1, min(count // 2, max(MOST_MODES, least))))
     fields, mixing = np.zeros((count, 0), dtype=np.complex128), np.zeros((0, width), dtype=np.complex128)
     covariances = np.zeros((count, 0, 0), dtype=np.complex128)
+    near = neighbours(columns.probes, _PATCH)
     while (rank := len(mixing)) < most:
         left, sizes, right = _leading(roots * (values - fields @ mixing), min(1 + rank // 3, most - rank))
         edge = (np.sqrt(columns.measured.sum(axis=0).max()) + np.sqrt(columns.measured.sum(axis=1).max() - rank)) ** 2
         compact = np.sort(np.abs(left * sizes) ** 2, axis=0)[-_CLEAR_ROWS] > _CLEAR_ENERGY * max(1, width / MOST_MODES)
+        smooth = (
+            np.abs((left * sizes)[near].sum(axis=1)).max(axis=0) ** 2 > _SMOOTH_ENERGY * near.shape[1] * edge / count
+        )
         # One that is far weaker than the first may be only the first's shadow in the holes.
-        wanted = ((sizes**2 > _MARGIN * edge) | compact) & (sizes > sizes[0] / 2)
+        wanted = ((sizes**2 > _MARGIN * edge) | compact | smooth) & (sizes > sizes[0] / 2)
         wanted |= rank + np.arange(len(sizes)) < least
         if not wanted.any():
             break

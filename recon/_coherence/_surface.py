@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from recon._coherence._columns import Columns, columns_of
 from recon._coherence._core import Core, core_of
 from recon._coherence._holes import with_holes_filled
 from recon._coherence._subspace import Subspace, subspace_of
-from recon._coherence._table import coordinates, linked_tables, step_of
+from recon._coherence._table import Table, linked_tables, neighbours
 from recon._types import Pairs, Real, ReconstructionError
 
-_NEIGHBOURHOODS = (5, 13)
-_DEVIATIONS = 5.0
-_SYSTEMATIC = 1.0  # standard deviations that averaging does not remove, as when one source drifts against another
+# For so many neighbouring points, the mean excess that counts, in standard deviations of one point: five standard
+# errors, and an allowance for what does not average out, such as one source drifting against another.
+_BARS = {5: 3.2, 13: 2.1, 29: 1.25, 61: 0.9}
+_MOST_DEVIATIONS = 6.0
 _FAINTEST = 1e-3  # of the strongest mode
 _UNKNOWN_ROW = 0.25  # a row whose variance is this share of its power has no value to speak of
+_NOTABLE_DRIFT = 0.02
 _MOST_RANK = 40
 
 
@@ -48,22 +49,28 @@ def surfaces_of(pairs: Pairs, rank: int | None = None) -> list[Surface]:
     """One for each linked table. Each has at least `rank` modes, if its references allow."""
     if rank is not None and not (isinstance(rank, Integral) and 1 <= rank <= _MOST_RANK):
         raise ReconstructionError(f"The rank is {rank}. Give a whole number from 1 to {_MOST_RANK}, or leave it out.")
-    surfaces = []
-    for table in linked_tables(pairs):
-        columns = with_holes_filled(columns_of(table))
-        subspace = subspace_of(columns, rank or 0)
-        core = core_of(columns, subspace)
-        surfaces.append(Surface(columns, subspace, core, _unexplained(columns, core)))
-    return surfaces
+    return [_surface(table, rank or 0) for table in linked_tables(pairs)]
+
+
+def _surface(table: Table, least: int, noise: float | None = None) -> Surface:
+    columns = with_holes_filled(columns_of(table, noise))
+    subspace = subspace_of(columns, least)
+    core = core_of(columns, subspace)
+    # Many sources raise the least power that is seen, and a wrong guess at the noise leaves some drift in.
+    if noise is None and columns.drift > _NOTABLE_DRIFT and core.noise.mean() < columns.assumed_noise / 2:
+        return _surface(table, least, float(core.noise.mean()))
+    return Surface(columns, subspace, core, _unexplained(columns, core))
 
 
 def _unexplained(columns: Columns, core: Core) -> Real:
     """A source raises the power at neighbouring points alike, and scatter does not."""
-    places = coordinates(columns.probes, 4 * step_of(columns.probes))
-    near = KDTree(places).query(places, k=min(max(_NEIGHBOURHOODS), len(places)))[1]
-    deviations = (core.excess / np.sqrt(core.excess_variance) - _SYSTEMATIC)[near]
+    near = neighbours(columns.probes, max(_BARS))
     # Capped, so that one stray capture cannot pass for a source.
-    deviations = np.minimum(deviations, 1.5 * _DEVIATIONS)
-    clear = np.any([deviations[:, :n].sum(axis=1) > _DEVIATIONS * np.sqrt(n) for n in _NEIGHBOURHOODS], axis=0)
-    excess = np.where(clear & (deviations[:, 0] > 1), core.excess, 0)
-    return excess * (excess.sum() > _FAINTEST * np.linalg.norm(core.factor[:, :1]) ** 2)
+    deviations = np.minimum(core.excess / np.sqrt(core.excess_variance), _MOST_DEVIATIONS)[near]
+    clear = np.zeros(len(near), dtype=np.bool_)
+    for count, bar in _BARS.items():
+        if count <= len(near):
+            clear[near[deviations[:, :count].mean(axis=1) > bar, :count]] = True
+    if core.excess[clear].sum() <= _FAINTEST * np.linalg.norm(core.factor[:, :1]) ** 2:
+        return np.zeros(len(near))
+    return np.where(clear, np.maximum(core.excess, 0), 0)

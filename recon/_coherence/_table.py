@@ -62,6 +62,12 @@ def step_of(probes: Probes) -> float:
     return float(np.median(KDTree(points_m).query(points_m, k=2)[0][:, 1]))
 
 
+def neighbours(probes: Probes, count: int) -> Indices:
+    """For each probe the rows of the nearest like ones, starting with itself."""
+    places = coordinates(probes, 8 * step_of(probes))
+    return KDTree(places).query(places, k=min(count, len(places)))[1]
+
+
 def describe(probes: Probes, row: int) -> str:
     """Such as "Ey at (10, -20, 5) mm"."""
     field, direction = "H" if probes.magnetic[row] else "E", probes.directions[row]

@@ -188,3 +188,17 @@ def test_drawn_means_scatter_like_those_of_real_records():
         a, b = getattr(drawn, name), getattr(real, name)
         assert abs(a.mean() / b.mean() - 1) < 0.04
         assert abs(a.std() / b.std() - 1) < 0.06
+
+
+def sphere(radius_m, rings=12):
+    """Etheta and Ephi on a sphere about the origin."""
+    angles = np.meshgrid((np.arange(rings) + 0.5) * np.pi / rings, np.arange(2 * rings) * np.pi / rings)
+    theta, phi = (angle.ravel() for angle in angles)
+    outward = np.c_[np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    east = np.c_[-np.sin(phi), np.cos(phi), np.zeros(len(phi))]
+    points_m = np.r_[outward, outward] * radius_m
+    return Probes(points_m, np.r_[np.cross(east, outward), east], np.zeros(len(points_m), dtype=bool))
+
+
+def rig_over(model, probes, **settings):
+    return Rig(probes, model.field(probes), model.frequency_hz, **settings)
