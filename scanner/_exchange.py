@@ -6,8 +6,13 @@ import numpy as np
 
 from scanner._errors import InputError
 from scanner._files import PathLike, check_output
+from scanner._formats.arrays import write_scan_arrays
+from scanner._formats.dipoles import model_cautions, write_dipoles
+from scanner._formats.huygens import box_around, fields_on, write_nfd
+from scanner._formats.iec_writer import iec_paths, write_iec, write_nfs
 from scanner._result import Result
 from scanner._scan import Scan
+from scanner._scan import cautions as scan_cautions
 from scanner._storage.journal import journal_path
 from scanner._storage.result_file import write_result_file
 from scanner._storage.scan_file import write_scan_file
@@ -15,6 +20,15 @@ from scanner._tables.fields import read_places, value_columns, write_field_table
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 TABLE_SUFFIXES = (".csv",)
+_IEC_SUFFIXES = (".xml", ".nfs")
+_SCAN_WRITERS = {
+    **dict.fromkeys(HDF5_SUFFIXES, write_scan_file),
+    ".csv": write_field_table,
+    **dict.fromkeys((".mat", ".npz"), write_scan_arrays),
+    ".xml": write_iec,
+    ".nfs": write_nfs,
+}
+_SCAN_SUFFIXES = tuple(_SCAN_WRITERS)
 
 
 def check_target(path: Path, suffixes: tuple[str, ...], force: bool, inputs: tuple[Path, ...] = ()) -> None:
@@ -25,16 +39,71 @@ def check_target(path: Path, suffixes: tuple[str, ...], force: bool, inputs: tup
     check_output(path, force, inputs)
 
 
-def save(data: Scan | Result, out: PathLike, *, force: bool = False) -> None:
-    """Write a scan as .h5 or as a .csv field table, or a result as .h5."""
-    path = Path(out)
-    check_target(path, HDF5_SUFFIXES + (TABLE_SUFFIXES if isinstance(data, Scan) else ()), force)
+def save(
+    data: Scan | Result,
+    out: PathLike,
+    *,
+    huygens: bool = False,
+    margin_m: float | None = None,
+    step_m: float | None = None,
+    force: bool = False,
+) -> list[Path]:
+    """Write a scan or result in the format that the ending of `out` chooses. Returns the files written.
+
+    A scan goes to .h5, .csv, .mat, .npz, or IEC .xml or .nfs. A result goes to .h5, or as a list of dipoles to .csv,
+    .mat or .npz. With `huygens`, or to .nfd, .xml or .nfs, it goes out as E and H on a box `margin_m` from its sources.
+    """
+    path, suffix = Path(out), Path(out).suffix.lower()
+    as_box = huygens or margin_m is not None or step_m is not None
+    if isinstance(data, Scan):
+        if as_box:
+            raise InputError("A Huygens box needs a result, and this is a scan. Make one with nfscan reconstruct.")
+        check_target(path, _SCAN_SUFFIXES, force)
+        return _save_scans({path: data}, force)
+    check_target(path, (*_SCAN_SUFFIXES, ".nfd"), force)
+    if as_box or suffix in (*_IEC_SUFFIXES, ".nfd"):
+        return _save_box(data, path, margin_m, step_m, force)
+    (write_result_file if suffix in HDF5_SUFFIXES else write_dipoles)(path, data)
+    return [path]
+
+
+def export_cautions(data: Scan | Result, out: Path) -> list[str]:
     if isinstance(data, Result):
-        write_result_file(path, data)
-    elif path.suffix.lower() in HDF5_SUFFIXES:
-        write_scan_file(path, data)
-    else:
-        write_field_table(path, data)
+        return scan_cautions(data.scan) + model_cautions(data)
+    good = data.flags == 0
+    lost = np.count_nonzero(good.any(axis=1) & ~good.all(axis=1)) if out.suffix.lower() in _IEC_SUFFIXES else 0
+    note = f"{lost} points lack a good reading at some frequency, and were left out. Export as .csv to keep them."
+    return scan_cautions(data) + [note] * bool(lost)
+
+
+def _save_box(result: Result, path: Path, margin_m: float | None, step_m: float | None, force: bool) -> list[Path]:
+    box = box_around(result, margin_m, step_m)
+    modes = fields_on(box, result)
+    scans = {
+        path if len(modes) == 1 else path.with_stem(f"{path.stem}-mode{number}"): scan
+        for number, scan in enumerate(modes, 1)
+    }
+    if path.suffix.lower() != ".nfd":
+        return _save_scans(scans, force)
+    written = [file for name in scans for file in (name, name.with_suffix(".and"))]
+    for file in written:
+        check_output(file, force)
+    for name, scan in scans.items():
+        write_nfd(name, box, scan)
+    return written
+
+
+def _save_scans(scans: dict[Path, Scan], force: bool) -> list[Path]:
+    written = [
+        file
+        for path, scan in scans.items()
+        for file in (iec_paths(path, scan) if path.suffix.lower() == ".xml" else [path])
+    ]
+    for file in written:
+        check_output(file, force)
+    for path, scan in scans.items():
+        _SCAN_WRITERS[path.suffix.lower()](path, scan)
+    return written
 
 
 def predict(result: Result, at: PathLike, out: PathLike, *, force: bool = False) -> list[str]:

@@ -30,10 +30,10 @@ def require_file(path: Path) -> None:
 
 
 def read_text(path: Path, limit_bytes: int, *, names_matter: bool = False) -> str:
-    """The file's text with \\n line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page.
+    return decode_text(read_bytes(path, limit_bytes), path, names_matter=names_matter)
 
-    Keys and numbers are ASCII in every code page. Where names matter too, only a Western page is recognised.
-    """
+
+def read_bytes(path: Path, limit_bytes: int) -> bytes:
     require_file(path)
     too_large = InputError(f"{path} is over the limit of {limit_bytes >> 20} MB for this kind of file. Split it.")
     try:
@@ -45,7 +45,18 @@ def read_text(path: Path, limit_bytes: int, *, names_matter: bool = False) -> st
         raise InputError(f"Cannot read {path}: {error.strerror}. Close it elsewhere, or check its rights.") from None
     if len(data) > limit_bytes:
         raise too_large
-    text = _decode(data)
+    return data
+
+
+def decode_text(data: bytes, path: Path, *, encoding: str | None = None, names_matter: bool = False) -> str:
+    """The text with \\n line ends, from UTF-8, UTF-16, UTF-32, a Windows code page or the encoding given.
+
+    Keys and numbers are ASCII in every code page. Where names matter too, only a Western page is recognised.
+    """
+    try:
+        text = data.decode(encoding) if encoding else _decode(data)
+    except (LookupError, ValueError):
+        raise InputError(f"{path} is not in the encoding {encoding!r}. Name another, such as cp1251.") from None
     if text is None:
         if names_matter and (foreign := _NOT_WESTERN.search(data)):
             line = data.count(b"\n", 0, foreign.end()) + 1

@@ -14,11 +14,10 @@ from scanner._settings.job import Job
 from scanner._storage.hdf5 import is_hdf5
 from scanner._storage.journal import delete_journal, journal_path, read_journal
 from scanner._storage.scan_file import read_scan_file, write_scan_file
-from scanner._tables.fields import read_field_table
 
 
 def open_scan(path: PathLike) -> Scan:
-    """Read an nfscan HDF5 file together with its journal, or a field table. A running scan can be read too."""
+    """Read an nfscan HDF5 file together with its journal, or what imports without options. A scan may be running."""
     path = Path(path)
     if path.suffix == ".journal":
         path = path.with_suffix("")
@@ -29,7 +28,11 @@ def open_scan(path: PathLike) -> Scan:
         except InputError:
             if journal.exists():  # else the scan was finished this very moment
                 raise
-    return read_scan_file(path) if is_hdf5(path) else read_field_table(path)
+    if is_hdf5(path):
+        return read_scan_file(path)
+    from scanner._formats.load import import_scan
+
+    return import_scan(path)
 
 
 def _newer(path: Path, journaled: Scan) -> Scan:
