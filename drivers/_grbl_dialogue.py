@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from threading import Event
 from time import monotonic
 
-from drivers._errors import InstrumentError, LinkError, PositionLostError
+from drivers._errors import HeldError, InstrumentError, LinkError, PositionLostError
 from drivers._grbl_replies import Alarm, Banner, Ok, Refusal, Reply, Status, Text, parse_reply
 from drivers._serial import SerialLink
 from drivers._stage_rules import CANCEL_CHECK_S, check_not_cancelled
@@ -137,7 +137,8 @@ class Dialogue:
             remedy = {"Door": "Close the safety door", "Hold": "Release the feed hold"}.get(
                 status.mode, "Check that nothing else is controlling it"
             )
-            raise InstrumentError(f"{self.name} is in state {status.state}. {remedy}, then connect again.")
+            kind = HeldError if status.mode in ("Door", "Hold") else InstrumentError
+            raise kind(f"{self.name} is in state {status.state}. {remedy}, then connect again.")
 
     def halt(self, *, homing: bool = False) -> Status:
         """Brake, then reset, which empties every queue. Homing ignores a hold, so there the reset is the brake."""

@@ -71,7 +71,8 @@ class Marlin:
                     f"{self._name} has no switch at the top of Z, so homing Z would drive the probe into the device. "
                     f"Turn `home_z` off."
                 )
-            self._machine.align(self._steady_report())
+            self._machine.align(report := self._steady_report())
+            self._last_rest = self._machine.decode(report)
             mark = dialogue.mark()
             self._height_lost, dialogue.restarted = self._z_is_free and mark == _HEIGHT_LOST, False
             dialogue.lost = None if mark == self._homed_mark else "has not been homed since it started or was stopped"

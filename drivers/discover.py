@@ -20,6 +20,7 @@ from drivers._visa import VisaLink
 
 __all__ = ["list_ports", "list_resources", "recognise_receiver", "recognise_stage"]
 
+_MARLIN = re.compile(r"FIRMWARE_NAME:(.*?Marlin.*?)( SOURCE_CODE_URL|$)")
 _RECEIVERS: dict[str, Callable[[str], object]] = {
     "keysight-pna": KeysightPna.IDENTITY.match,
     "rohde-schwarz-vna": RohdeSchwarzVna.IDENTITY.match,
@@ -105,10 +106,8 @@ def _ask_grbl(link: SerialLink, wait_s: float) -> str | None:
 
 
 def _ask_marlin(link: SerialLink, wait_s: float) -> str | None:
-    lines = _ask(link, b"M115\n", wait_s)
-    return next(
-        (m[1] for line in lines if (m := re.search(r"FIRMWARE_NAME:(.*?Marlin.*?)( SOURCE_CODE_URL|$)", line))), None
-    )
+    name = next(filter(None, map(_MARLIN.search, _ask(link, b"M115\n", wait_s))), None)
+    return name[1] if name else None
 
 
 def _ask_shot(link: SerialLink, wait_s: float) -> str | None:

@@ -51,7 +51,7 @@ class MarlinController:
         for axis in range(len(_LETTERS)):
             self.carriage.set_count(axis, 0.0)
         self._target: Vector = (0.0, 0.0, 0.0)
-        self._planned = self._target  # they differ by a move that is held back
+        self._planned: Vector = self._target  # they differ by a move that is held back
         self._homed: set[int] = set()
         self._unfinished, self._lines = b"", deque[str]()
         self._task: Task | None = None
@@ -239,9 +239,8 @@ class MarlinController:
 
     def _report(self) -> str:
         """Of the last target, even while the carriage is on its way."""
-        return "X:{:z.2f} Y:{:z.2f} Z:{:z.2f} E:0.00 Count X:{} Y:{} Z:{}".format(
-            *self._target, *self._steps(self._planned)
-        )
+        (x, y, z), counts = self._target, self._steps(self._planned)
+        return f"X:{x:z.2f} Y:{y:z.2f} Z:{z:z.2f} E:0.00 Count X:{counts[0]} Y:{counts[1]} Z:{counts[2]}"
 
     def _settings(self) -> list[str]:
         return [

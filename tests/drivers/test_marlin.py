@@ -121,30 +121,30 @@ def test_failed_homing():
 
 def test_a_move_waits_through_chatter():
     steps = move("X60.0000 Y30.0000 F600.000", 2.0, BUSY, "T:19.37 /0.00 B:19.37 /0.00 @:0 B@:0", 2.0, BUSY, "ok")
-    with connected(at(10, 10), at(10, 10), *steps, at(60, 30)) as stage:
+    with connected(at(10, 10), *steps, at(60, 30)) as stage:
         assert stage.move_to({"X": 0.06, "Y": 0.03}) == pytest.approx({"X": 0.06, "Y": 0.03})
 
 
 def test_silent_clamping_is_an_error():
-    steps = [at(10, 10), at(10, 10), *move("X190.0000 F600.000"), at(180, 10), at(180, 10), mark(7003)]
+    steps = [at(10, 10), *move("X190.0000 F600.000"), at(180, 10), at(180, 10), mark(7003)]
     with connected(*steps) as stage, pytest.raises(InstrumentError, match=r"X180\.000 .* in place of X190"):
         stage.move_to({"X": 0.19})
 
 
 def test_a_tiny_move_takes_a_run_up():
     steps = [*move("X10.1375 F600.000"), at(10.1375, 10), *move("X10.0500 F600.000"), at(10.05, 10)]
-    with connected(at(10, 10), at(10, 10), *steps) as stage:
+    with connected(at(10, 10), *steps) as stage:
         assert stage.move_to({"X": 0.01005})["X"] == pytest.approx(0.01005)
 
 
 def test_the_position_is_that_of_the_motors():
     held_back = at(10.05, 10, counts=(800, 800, 0))
-    with connected(held_back, held_back) as stage:
+    with connected(held_back) as stage:
         assert stage.position() == pytest.approx({"X": 0.01, "Y": 0.01})
 
 
 def test_a_restart_that_went_unheard():
-    with connected(at(10, 10), at(10, 10), at(0, 0), at(0, 0), mark(0)) as stage:
+    with connected(at(10, 10), at(0, 0), at(0, 0), mark(0)) as stage:
         stage.position()
         with pytest.raises(PositionLostError, match="restarted"):
             stage.position()
@@ -152,7 +152,7 @@ def test_a_restart_that_went_unheard():
 
 def test_a_move_that_never_ends_is_stopped_dead_and_the_position_given_up():
     stop = [ok("M410", "ok"), UNMARK, echo(2), at(13, 10), at(13, 10)]
-    with connected(at(10, 10), at(10, 10), *move("X20.0000 F600.000", BUSY), *stop) as stage:
+    with connected(at(10, 10), *move("X20.0000 F600.000", BUSY), *stop) as stage:
         with pytest.raises(InstrumentError, match="had not ended"):
             stage.move_to({"X": 0.02})
         with pytest.raises(PositionLostError, match="stopped dead"):

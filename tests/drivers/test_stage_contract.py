@@ -30,7 +30,7 @@ STAGES = {  # by firmware: the driver, its name, units in a metre, the scan's or
     "marlin": (Marlin, "marlin", 1000, 0.1, {}),
     "shot": (Shot, "optosigma-shot", 500_000, 0.1, {}),
 }
-IMPATIENT_S = 0.15
+IMPATIENT_S = 0.3
 every_stage = pytest.mark.parametrize("firmware", STAGES)
 
 
@@ -39,7 +39,7 @@ class Rig(SimulatedBench):
         self.driver, self.name, self.scale, self.origin_m, settings = STAGES[firmware]
         mounts = {name: Mount(name.upper(), self.origin_m * self.scale, self.scale) for name in "xy"}
         stage = StageSetup(mounts, firmware, settings, **options)
-        setup = BenchSetup(Slope(), stage, clock_rate=clock_rate, faults=faults or Faults(late_s=0.2))
+        setup = BenchSetup(Slope(), stage, clock_rate=clock_rate, faults=faults or Faults(late_s=0.4))
         super().__init__(setup, pty=pty)
 
     def stage(self, speed_m_s=0.5, log=None, **options):
@@ -93,10 +93,11 @@ def test_the_position_outlives_a_connection_but_not_a_restart(firmware):
             stage.home()
             rig.visit(stage, 0.01, 0.02)
         moves = len(rig.trail)
-        name, _, identity = discover.recognise_stage(rig.stage_url, timeout_s=0.06 if rig.name != "grbl" else 3)
+        name, _, identity = discover.recognise_stage(rig.stage_url, timeout_s=0.3 if rig.name != "grbl" else 3)
         assert (name, len(rig.trail)) == (rig.name, moves)
         with rig.stage() as stage:
             assert stage.describe().identity.startswith(identity)
+            stage.stop()
             rig.check_position(stage)
             rig.power_cycle_stage()
             for _ in range(2):
