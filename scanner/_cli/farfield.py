@@ -7,8 +7,17 @@ from typing import Annotated, Any
 import typer
 
 import scanner
-from scanner._cli.analysis import _optional, _text_option
-from scanner._cli.output import AsJson, Force, option_value, option_values, show, show_json, tell
+from scanner._cli.output import (
+    AsJson,
+    Force,
+    option_value,
+    option_values,
+    optional_value,
+    show,
+    show_json,
+    tell,
+    text_option,
+)
 from scanner._errors import InputError
 from scanner._units import DECIBELS, FREQUENCY, LENGTH, Dimension, hertz
 
@@ -17,27 +26,27 @@ _DEGREES = Dimension("angle", "90 deg", {"deg": 1, "rad": 57.29577951308232})
 
 def farfield(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A result; for a pattern, also a planar scan or table.")],
-    out: Annotated[Path | None, _text_option("FILE.png", "A picture (.png, .svg, .pdf) or a table (.csv).")] = None,
-    frequency: Annotated[str | None, _text_option("F", "[default: the strongest; for emission, all]")] = None,
-    cut: Annotated[list[str] | None, _text_option("PHI", "A cut, in degrees. [default: E- and H-plane]")] = None,
-    reference: Annotated[str | None, _text_option("ANGLE", "Co-polar direction: x, y, or degrees from x.")] = None,
+    out: Annotated[Path | None, text_option("FILE.png", "A picture (.png, .svg, .pdf) or a table (.csv).")] = None,
+    frequency: Annotated[str | None, text_option("F", "[default: the strongest; for emission, all]")] = None,
+    cut: Annotated[list[str] | None, text_option("PHI", "A cut, in degrees. [default: E- and H-plane]")] = None,
+    reference: Annotated[str | None, text_option("ANGLE", "Co-polar direction: x, y, or degrees from x.")] = None,
     probe: Annotated[
-        str | None, _text_option("PROBE", "Of a scan: dipole:15mm, loop:5mm or waveguide:22.86mm,10.16mm.")
+        str | None, text_option("PROBE", "Of a scan: dipole:15mm, loop:5mm or waveguide:22.86mm,10.16mm.")
     ] = None,
-    source_z: Annotated[str | None, _text_option("Z", "Of a scan: the antenna's height. [default: 0]")] = None,
-    distance: Annotated[str | None, _text_option("D", "Estimate the emission at this distance, such as 3m.")] = None,
+    source_z: Annotated[str | None, text_option("Z", "Of a scan: the antenna's height. [default: 0]")] = None,
+    distance: Annotated[str | None, text_option("D", "Estimate the emission at this distance, such as 3m.")] = None,
     ground: Annotated[bool, typer.Option("--ground", help="Over a ground plane, with turntable and mast.")] = False,
-    limit: Annotated[str | None, _text_option("L", "cispr32-a, cispr32-b, fcc15-a, fcc15-b or a table.")] = None,
-    table_height: Annotated[str | None, _text_option("H", "With --ground. [default: 0.8m]")] = None,
-    heights: Annotated[str | None, _text_option("LOW,HIGH", "Of the antenna, with --ground. [default: 1m,4m]")] = None,
+    limit: Annotated[str | None, text_option("L", "cispr32-a, cispr32-b, fcc15-a, fcc15-b or a table.")] = None,
+    table_height: Annotated[str | None, text_option("H", "With --ground. [default: 0.8m]")] = None,
+    heights: Annotated[str | None, text_option("LOW,HIGH", "Of the antenna, with --ground. [default: 1m,4m]")] = None,
     up: Annotated[
-        str | None, _text_option("AXIS", "With --ground: the scan's axis that points up. [default: z]")
+        str | None, text_option("AXIS", "With --ground: the scan's axis that points up. [default: z]")
     ] = None,
-    mute_source: Annotated[list[int] | None, _text_option("N", "Remove this source; may be repeated.")] = None,
-    mute_trace: Annotated[list[str] | None, _text_option("NAME", "Remove this trace; may be repeated.")] = None,
-    mute_region: Annotated[list[str] | None, _text_option("X0,X1,Y0,Y1", "Remove the currents in here.")] = None,
-    mute_by: Annotated[str | None, _text_option("DB", "Make them this much weaker instead, such as 10dB.")] = None,
-    save_muted: Annotated[Path | None, _text_option("RESULT.h5", "Write the muted result, for predict.")] = None,
+    mute_source: Annotated[list[int] | None, text_option("N", "Remove this source; may be repeated.")] = None,
+    mute_trace: Annotated[list[str] | None, text_option("NAME", "Remove this trace; may be repeated.")] = None,
+    mute_region: Annotated[list[str] | None, text_option("X0,X1,Y0,Y1", "Remove the currents in here.")] = None,
+    mute_by: Annotated[str | None, text_option("DB", "Make them this much weaker instead, such as 10dB.")] = None,
+    save_muted: Annotated[Path | None, text_option("RESULT.h5", "Write the muted result, for predict.")] = None,
     as_json: AsJson = False,
     force: Force = False,
 ) -> None:
@@ -57,7 +66,7 @@ def farfield(
         _refuse({"--table-height": table_height, "--heights": heights, "--up": up}, "needs a floor. Add --ground.")
     if not muting:
         _refuse({"--mute-by": mute_by, "--save-muted": save_muted}, "needs --mute-source, -trace or -region. Add one.")
-    frequency_hz = _optional("--frequency", frequency, FREQUENCY)
+    frequency_hz = optional_value("--frequency", frequency, FREQUENCY)
     for path, suffixes in ((out, SUFFIXES), (save_muted, HDF5_SUFFIXES)):
         if path:
             check_target(path, suffixes, force, (file, Path(limit or file)))
@@ -70,7 +79,7 @@ def farfield(
             sources=mute_source or (),
             traces=mute_trace or (),
             regions_m=[option_values("--mute-region", text, 4, "0,20mm,-5mm,5mm") for text in mute_region or ()],
-            by_db=_optional("--mute-by", mute_by, DECIBELS),
+            by_db=optional_value("--mute-by", mute_by, DECIBELS),
         )
     found: FarField | Emission
     before = None
@@ -87,10 +96,10 @@ def farfield(
         found = far_field(
             data,
             frequency_hz,
-            reference_deg=_optional("--reference", reference, _DEGREES),
+            reference_deg=optional_value("--reference", reference, _DEGREES),
             cuts_deg=[option_value("--cut", text, _DEGREES) for text in cut or ()],
             probe=probe,
-            source_z_m=_optional("--source-z", source_z, LENGTH),
+            source_z_m=optional_value("--source-z", source_z, LENGTH),
         )
         count = len((data.scan if isinstance(data, scanner.Result) else data).frequencies_hz)
         if frequency_hz is None and count > 1:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import recon
 from recon._farfield import Reading, Site, SiteEmission, site_emission
 from scanner._errors import InputError
-from scanner._farfield.cautions import scan_cautions, scanned_m
+from scanner._farfield.cautions import model_cautions, scan_cautions, scanned_m
 from scanner._farfield.limits import STANDARDS, Limit, read_limit
 from scanner._farfield.muting import Part, parts_of
 from scanner._files import PathLike
@@ -80,6 +80,7 @@ class Emission:
         where = "in free space, in the worst direction"
         if site.ground:
             where = "over a ground plane (table {:g} m, antenna {:g} to {:g} m)".format(site.table_m, *site.heights_m)
+            where += "" if site.up == "z" else f", with {site.up} up"
         against = f", against {self.limit.name}" if self.limit else ""
         return f"Pre-compliance estimate at {site.distance_m:g} m {where}{against}"
 
@@ -168,7 +169,7 @@ def emission(
     lines = tuple(_line(result, found, site, table) for found in chosen)
     own: dict[str, list[float]] = {}
     for found, line in zip(chosen, lines, strict=True):
-        for warning in (*found.warnings, *_cautions(found, line, site, table)):
+        for warning in (*model_cautions(scan, found), *_cautions(found, line, site, table)):
             own.setdefault(warning, []).append(line.frequency_hz)
     warnings = [text if len(at) == len(lines) else f"At {hertz_list(at)}: {text}" for text, at in own.items()]
     return Emission(name=scan.name, site=site, limit=table, lines=lines, warnings=(*scan_cautions(scan), *warnings))

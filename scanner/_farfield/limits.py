@@ -82,7 +82,7 @@ def read_limit(limit: PathLike) -> Limit:
         steps_hz = np.diff(frequencies_hz[rows])
         if (steps_hz <= 0).all():
             rows = rows[::-1]
-        elif steps_hz.all() and len(set(frequencies_hz[rows])) == len(rows):
+        elif len(set(frequencies_hz[rows])) == len(rows):
             rows = rows[np.argsort(frequencies_hz[rows])]
         elif (steps_hz < 0).any():
             row = int(rows[(steps_hz < 0).argmax() + 1])

@@ -125,7 +125,7 @@ def _muted(
         for number, source in enumerate(found.sources, 1)
     )
     what = ", ".join([part.name for part in parts] + [_region_name(region) for region in regions])
-    change = f"{what} {'removed' if math.isinf(loss_db) else f'{loss_db:g} dB weaker'}"
+    change = f"{what} {'removed' if math.isinf(loss_db) else f'weakened by {loss_db:g} dB'}"
     return replace(
         found,
         model=replace(model, weights=weights),

@@ -11,7 +11,7 @@ import recon
 from recon._farfield import Cut, Pattern, ProbeShape, model_pattern, plane_wave_pattern
 from scanner import _units as units
 from scanner._errors import InputError
-from scanner._farfield.cautions import scan_cautions, scanned_m
+from scanner._farfield.cautions import model_cautions, scan_cautions, scanned_m
 from scanner._result import Result
 from scanner._scan import Scan, strongest_frequency_hz
 
@@ -136,7 +136,7 @@ def far_field(
                 raise InputError("A probe and a source height apply to a scan. Give the scan, or leave them out.")
             found = data.at(frequency_hz)
             pattern = model_pattern(found.model, scanned_m(scan, frequency_hz), reference_rad, cuts_rad)
-            method, warnings = found.method, list(found.warnings)
+            method, warnings = found.method, model_cautions(scan, found)
         elif scan.pairs:
             raise InputError(f"{scan.name} holds dual-probe captures. Run nfscan reconstruct, and give its result.")
         else:

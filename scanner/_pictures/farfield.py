@@ -69,7 +69,7 @@ def _cut(axes: Axes, cut: Cut, peak_dbi: float) -> None:
     axes.set(title=cut.name + beam, xlabel=f"{origin} (degrees)", ylabel="directivity (dBi)", ylim=span)
     axes.margins(x=0)
     axes.grid(alpha=0.3)
-    axes.legend(loc="upper right", fontsize=8)
+    axes.legend(loc="best", fontsize=8)
 
 
 def _solid(axes: Any, pattern: Pattern) -> None:

@@ -10,12 +10,14 @@ import typer
 from pytest import approx  # noqa: PT013
 from typer.testing import CliRunner
 
+import recon
 import scanner
 from scanner import InputError
 from scanner._cli.farfield import farfield
 from scanner._farfield import emission, far_field, mute
 from scanner._farfield.limits import read_limit
 from scanner._farfield.muting import parts_of
+from scanner._pictures.farfield import emission_figure
 from tests.recon.support import CASES
 
 app = typer.Typer()
@@ -119,6 +121,27 @@ def test_a_modulated_source_is_muted_in_every_mode(dipoles):
     rest = emission(mute(result, sources=[line.blamed.source]))
     assert rest.worst.level_dbuv_m == approx(line.found.without_blamed_dbuv_m, abs=0.01)
     assert "modulated" in str(rest)
+
+
+def test_a_grid_under_part_of_a_board_is_not_trusted(board, dipoles):
+    grid = scanner.reconstruct(board.scan, options=recon.Options(currents="electric"))
+    for words in ("scan's rim", "--ground-z"):
+        assert [words in str(emission(result)) for result in (grid, board, dipoles)] == [True, False, False]
+
+
+def test_every_frequency_has_its_margin(dipoles):
+    (found,), scan, frequencies_hz = dipoles.reconstructions, dipoles.scan, np.array([2e7, 2e8, 2e9])
+    result = replace(
+        dipoles,
+        scan=replace(scan, frequencies_hz=frequencies_hz, field=np.tile(scan.field, 3), flags=np.tile(scan.flags, 3)),
+        reconstructions=tuple(replace(found, model=replace(found.model, frequency_hz=f)) for f in frequencies_hz),
+    )
+    estimate = emission(result, limit="cispr32-b")
+    assert [line.limit_dbuv_m for line in estimate.lines] == [None, 40, 50]
+    assert estimate.summary()["margin_db"] == min(line.margin_db for line in estimate.lines[1:])
+    assert "At 20 MHz: CISPR 32 class B sets no limit" in str(estimate)
+    assert "At 200 MHz: Up to 1 GHz" in str(estimate)
+    assert "over the limit at 2 GHz" in emission_figure(estimate).axes[0].get_title()
 
 
 def test_an_uncalibrated_scan_gives_no_absolute_level(dipoles):
