@@ -20,22 +20,28 @@ _ILL_CONDITIONED = 1e4
 def sampling_advice(step_m: float, height_m: float, frequency_hz: float) -> str | None:
     """None if the step samples the field well enough at this height above the sources, else a sentence with a remedy.
 
-    A wave with the transverse wavenumber kt > k decays as exp(-h sqrt(kt^2 - k^2)). Those that lose less than 25 dB on
-    their way to the probe need two samples a period, so step <= pi / sqrt(k^2 + (2.88 / h)^2): half a wavelength far
-    away, and 1.09 heights close up.
+    The limit is half a wavelength far away, and 1.09 heights close up.
     """
     if not (0 < step_m < math.inf and 0 < height_m < math.inf):
         raise ReconstructionError(
             f"The step is {step_m * 1e3:g} mm and the height above the sources {height_m * 1e3:g} mm. "
             "Make both greater than zero."
         )
-    limit_m = math.pi / math.hypot(wavenumber(frequency_hz), _NEGLIGIBLE_DB * math.log(10) / 20 / height_m)
+    limit_m = largest_step_m(height_m, frequency_hz)
     if step_m <= _STEP_TOLERANCE * limit_m:
         return None
     return (
         f"A step of {step_m * 1e3:.4g} mm undersamples the field {height_m * 1e3:.4g} mm above the sources at "
         f"{frequency_hz / 1e6:g} MHz: use a step of {float(f'{limit_m * 1e3:.3g}'):g} mm or less."
     )
+
+
+def largest_step_m(height_m: float, frequency_hz: float) -> float:
+    """pi / sqrt(k^2 + (2.88 / h)^2), which gives two samples a period to every wave that arrives less than 25 dB down.
+
+    A wave with the transverse wavenumber kt > k decays as exp(-h sqrt(kt^2 - k^2)).
+    """
+    return math.pi / math.hypot(wavenumber(frequency_hz), _NEGLIGIBLE_DB * math.log(10) / 20 / height_m)
 
 
 def warnings_for(

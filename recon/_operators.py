@@ -9,7 +9,7 @@ from recon._fields import coupling
 from recon._grid import Grid
 from recon._lattice import Lattice
 from recon._scan import Scan
-from recon._types import Complex, Indices, Probes
+from recon._types import Complex, Indices, Probes, Real
 
 _EXACT_HEIGHTS = 1e-4  # points nearer their nodes than this share of the height count as on them
 _MOST_REFINEMENT = 8
@@ -21,6 +21,9 @@ class Operator(Protocol):
     def forward(self, moments: Complex) -> Complex: ...
     def adjoint(self, readings: Complex) -> Complex: ...
     def columns(self, numbers: Indices) -> Complex: ...
+    def rows(self, numbers: Indices) -> Complex: ...
+    def variances(self, prior: Real) -> Real:
+        """Of the readings, if the moments are independent and have these variances."""
 
 
 class Matrix:
@@ -40,6 +43,12 @@ class Matrix:
 
     def columns(self, numbers: Indices) -> Complex:
         return _exact_columns(self._scan, self._grid, numbers)
+
+    def rows(self, numbers: Indices) -> Complex:
+        return self._matrix[numbers].astype(np.complex128)
+
+    def variances(self, prior: Real) -> Real:
+        return np.array([np.abs(row).astype(np.float64) ** 2 @ prior for row in self._matrix])
 
 
 class Convolution:
@@ -78,10 +87,7 @@ class Convolution:
         self._spectra = fft.fft2(self._kernels, self._padded)
 
     def forward(self, moments: Complex) -> Complex:
-        currents = np.zeros(self._spectra.shape[1:], dtype=np.complex128)
-        currents[self._cells] = moments.reshape(-1, *self._grid.shape)
-        spectra = (self._spectra * fft.fft2(currents, overwrite_x=True)).sum(axis=1)
-        return fft.ifft2(spectra, overwrite_x=True)[self._rows]
+        return self._convolved(self._spectra, moments)
 
     def adjoint(self, readings: Complex) -> Complex:
         fields = np.zeros((len(self._spectra), *self._padded), dtype=np.complex128)
@@ -96,6 +102,21 @@ class Convolution:
         rows = np.ravel_multi_index((self._rows[0], 0, *self._rows[1:]), self._kernels.shape)
         nx, ny = self._kernels.shape[2:]
         return self._kernels.take(rows[:, None] + (axes * nx - ix * self._strides[0]) * ny - iy * self._strides[1])
+
+    def rows(self, numbers: Indices) -> Complex:
+        matrix = np.empty((len(numbers), len(self._grid.axes), *self._grid.shape), dtype=np.complex128)
+        for row, layer, x, y in zip(matrix, *(index[numbers] for index in self._rows), strict=True):
+            row[:] = self._kernels[layer, :, x::-1, y::-1][self._cells]
+        return matrix.reshape(len(numbers), -1)
+
+    def variances(self, prior: Real) -> Real:
+        return self._convolved(fft.fft2(np.abs(self._kernels) ** 2, self._padded), prior).real
+
+    def _convolved(self, spectra: Complex, moments: Complex | Real) -> Complex:
+        currents = np.zeros(spectra.shape[1:], dtype=np.complex128)
+        currents[self._cells] = moments.reshape(-1, *self._grid.shape)
+        spectra = (spectra * fft.fft2(currents, overwrite_x=True)).sum(axis=1)
+        return fft.ifft2(spectra, overwrite_x=True)[self._rows]
 
 
 def convolves(scan: Scan, grid: Grid) -> bool:

@@ -1,36 +1,19 @@
-"""Checks of the options, by themselves and against the method."""
+"""Checks of the values of the options that the methods on a source grid share."""
 
 import math
 from numbers import Integral
 
 from recon._types import Options, ReconstructionError
 
-# The options that only some methods use: their name in messages, and those methods.
-_SPECIAL = {
-    "regularisation": ("a regularisation", ("fourier", "tikhonov")),
-    "threshold_db": ("a threshold", ("eigenmode",)),
-    "modes": ("a number of modes", ("eigenmode",)),
-}
 
-
-def check_options(options: Options, method: str) -> None:
-    _check_values(options)
-    given = [entry for name, entry in _SPECIAL.items() if getattr(options, name) is not None]
-    for what, users in given:
-        if method not in ("auto", *users):
-            raise ReconstructionError(
-                f"The method {method} does not use {what}. Leave it out, or use the method {' or '.join(users)}."
-            )
-    if len({users for _, users in given}) > 1:
-        raise ReconstructionError(f"No method uses both {given[0][0]} and {given[1][0]}. Leave one of them out.")
-
-
-def _check_values(options: Options) -> None:
+def check_options(options: Options, method: str = "") -> None:
     for plane, z_m in (("source", options.source_z_m), ("ground", options.ground_z_m)):
         if z_m is not None and not math.isfinite(z_m):
             raise ReconstructionError(f"The {plane} plane is at z = {z_m}. Give a finite height.")
     if options.source_step_m is not None and not 0 < options.source_step_m < math.inf:
         raise ReconstructionError(f"The source step is {options.source_step_m * 1e3:g} mm. Give a length above zero.")
+    if options.currents == "both":
+        raise ReconstructionError("Only the method surface takes both kinds of currents. Choose electric or magnetic.")
     if options.currents not in (None, "electric", "magnetic"):
         raise ReconstructionError(f"There are no {options.currents!r} currents. Choose electric or magnetic.")
     if options.regularisation is not None and not 0 < options.regularisation <= 1:
@@ -45,3 +28,6 @@ def _check_values(options: Options) -> None:
         )
     if options.modes is not None and not (isinstance(options.modes, Integral) and options.modes >= 1):
         raise ReconstructionError(f"The number of modes is {options.modes}. Give a whole number, 1 or more.")
+    if options.regularisation is not None and (options.threshold_db is not None or options.modes is not None):
+        other = "a number of modes" if options.threshold_db is None else "a threshold"
+        raise ReconstructionError(f"No method uses both a regularisation and {other}. Leave one of them out.")

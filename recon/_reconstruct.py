@@ -23,7 +23,6 @@ _SOLVERS: dict[str, Callable[[Scan, Survey, Options], Fit]] = {
     "tikhonov": tikhonov,
     "eigenmode": eigenmode,
 }
-METHODS = ("auto", *_SOLVERS)
 
 _MOST_DENSE_READINGS = 5500
 _MOST_DENSE_CELLS = 3100
@@ -36,14 +35,12 @@ _NEGLIGIBLE_RESIDUAL = 0.02
 
 
 def reconstruct(samples: Samples, method: str = "auto", options: Options = Options()) -> Reconstruction:  # noqa: B008
-    """Find the currents in the source plane that explain the samples, by one of METHODS.
+    """Find the currents in the source plane that explain the samples, by "auto" or one of the solvers above.
 
     The result does not depend on the order of the rows, and follows their scale and global phase. Samples or options
     that cannot give a result raise ReconstructionError.
     """
-    if method not in METHODS:
-        raise ReconstructionError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
-    check_options(options, method)
+    check_options(options)
     scan = prepare(samples, options)
     if method == "auto" and (options.threshold_db is not None or options.modes is not None):
         method, reason = "eigenmode", ", because its settings were given"

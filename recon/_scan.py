@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from recon._kernels import wavenumber
 from recon._lattice import Lattice, find_lattice, spacing
-from recon._types import Complex, Indices, Options, Probes, Real, ReconstructionError, Samples
+from recon._types import Complex, Indices, Mask, Options, Probes, Real, ReconstructionError, Samples
 
 _FEWEST_POINTS = 9
 _SAME_POINT_M = 1e-7
@@ -61,10 +61,7 @@ def prepare(samples: Samples, options: Options) -> Scan:
     _check_planes(probes, options)
     peak = float(np.abs(values).max())
     values = values / peak
-    weights = np.ones(len(values))
-    if values[probes.magnetic].any() and values[~probes.magnetic].any():
-        electric, magnetic = (np.sqrt(np.mean(np.abs(values[r]) ** 2)) for r in (~probes.magnetic, probes.magnetic))
-        weights[probes.magnetic] = float(f"{electric / magnetic:.3g}")
+    weights = np.where(probes.magnetic, weight_of_h(probes.magnetic, values), 1.0)
     values = values * weights
     sizes = np.abs(values)
     reference = values[np.argmax(sizes > 0.937 * sizes.max())]  # not the peak itself, which symmetry often ties
@@ -76,6 +73,14 @@ def prepare(samples: Samples, options: Options) -> Scan:
     return Scan(
         samples.frequency_hz, probes, values, weights, scale, options.source_z_m, options.ground_z_m, lattice, steps_m
     )
+
+
+def weight_of_h(magnetic: Mask, values: Complex) -> float:
+    """The factor that gives the H readings the rms of the E readings, or 1 if there are not both."""
+    if not (values[magnetic].any() and values[~magnetic].any()):
+        return 1.0
+    rms_e, rms_h = (np.sqrt(np.mean(np.abs(values[rows]) ** 2)) for rows in (~magnetic, magnetic))
+    return float(f"{rms_e / rms_h:.3g}")
 
 
 def _checked_arrays(samples: Samples) -> tuple[Probes, Complex]:

@@ -44,14 +44,14 @@ class Survey:
 
 def survey(scan: Scan, grid: Grid, currents: str | None) -> Survey:
     """`grid` gives the cells; their axes, and their kind unless `currents` names it, are chosen here."""
-    kinds = _kinds(scan, currents)
+    kinds = kinds_of_current(scan, currents)
     if len(scan.values) > _MOST_TRIAL_READINGS and len(kinds) > 1 and (part := _strongest_part(scan)):
         best = _best_trial(part, grid_under(part), kinds).grid
         kinds = [(best.magnetic, best.axes)]
     return _focus(scan, _best_trial(scan, grid, kinds), _PASSES - _TRIAL_PASSES)
 
 
-def _kinds(scan: Scan, currents: str | None) -> list[tuple[bool, tuple[int, ...]]]:
+def kinds_of_current(scan: Scan, currents: str | None) -> list[tuple[bool, tuple[int, ...]]]:
     """The candidates as (magnetic, axes), the plainest first."""
     kinds: list[tuple[bool, tuple[int, ...]]] = [(False, (0, 1)), (False, (0, 1, 2)), (True, (0, 1, 2))]
     if scan.ground_z_m is not None and scan.source_z_m - scan.ground_z_m < 1e-4 * scan.height_m:

@@ -150,3 +150,23 @@ def _scenes():
 
 
 SCENES = _scenes()
+
+
+def _adaptive_scenes():
+    """Each has 41 x 41 candidates, and noise 40 dB under the peak. The first two are the paper's devices."""
+    fine = plane(41, 0.05, 0.1)
+    traces = [
+        trace([(-24, 17), (10, 17)], 1.5),
+        trace([(-20, -18), (-2, -18), (-2, -6)], 1.5, 0.5j),
+        trace([(19, -20), (19, 2)], 1.5, -0.4),
+    ]
+    over_ground = Options(source_z_m=1.5 * MM, ground_z_m=0.0)
+    return {
+        "dipoles": antennas(2e9, [dipole(-0.2, 0.45), dipole(0.3, -0.05)], fine, "Ey", 40),
+        "loops": antennas(2e9, [loop(0, y, 0.3) for y in (-0.5, 0, 0.5)], fine, "Ey", 40),
+        "board": Scene(1e8, traces, plane(41, 1.75 * MM, 5 * MM), "Hx Hy", 40, over_ground),
+        "weak source": antennas(2e9, [dipole(-0.4, 0.5), dipole(0.43, -0.4, volts=0.17)], fine, "Ey", 40),
+    }
+
+
+ADAPTIVE_SCENES = _adaptive_scenes()
