@@ -40,7 +40,10 @@ def radiators(
     regions = _joined_by_charge(hills, cells, smooth, min(0.07 * wavelength_m / step_m, 1.5))
     fields = np.array([(matrix @ (moments * region[cell, None])).ravel() for region in regions])
     energies = np.linalg.norm(fields, axis=1) ** 2
-    least = max(_SIGNIFICANCE * noise, energies.max() * 10 ** (-_RANGE_DB / 10))
+    # Captures scatter most where the field is strong, so each radiator is held against the misfit where it is seen.
+    misfits = np.repeat((np.abs(values - matrix @ moments) ** 2).sum(axis=1), values.shape[1])
+    local = np.abs(fields) ** 2 @ misfits / energies
+    least = np.maximum(_SIGNIFICANCE * np.maximum(local, noise), energies.max() * 10 ** (-_RANGE_DB / 10))
     # Regularisation shrinks weak radiators most. One factor for each, fitted to the modes, undoes that.
     gains = np.abs(np.linalg.lstsq(fields[energies >= least].T, values.ravel(), rcond=None)[0])
     found = []

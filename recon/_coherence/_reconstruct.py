@@ -26,6 +26,7 @@ from recon._types import Complex, Indices, Options, Pairs, Probes, Real, Reconst
 _VARIANTS = ("field", "published")
 _MOST_UNEXPLAINED = 0.2
 _NOTABLE_UNEXPLAINED = 0.003
+_POOR_SCATTER = 0.15
 _POOR_RESIDUAL = 0.25
 _PASSES, _TRIAL_PASSES = 7, 4
 _TRIAL_READINGS = 600
@@ -41,7 +42,7 @@ def reconstruct_coherence(pairs: Pairs, options: Options) -> Reconstruction:
     """
     _check(options)
     k, surfaces = wavenumber(pairs.frequency_hz), coherent_surfaces(pairs, options.rank)
-    warnings = _completeness(surfaces, options)
+    warnings = _completeness(surfaces, options) + _steadiness(surfaces)
     found = [(surface, part) for surface in surfaces if (part := coherence_of(surface, options.rank)).rank]
     parts = [part for _, part in found]
     probes, ranks = joined([part.probes for part in parts]), [part.rank for part in parts]
@@ -107,6 +108,23 @@ def _completeness(surfaces: list[Surface], options: Options) -> list[str]:
             f"the references have caught. {remedy}. To see only the part that they did catch, give a rank."
         )
     return [f"The picture is incomplete: {fault}, so sources may be missing or too weak. {remedy}."]
+
+
+def _steadiness(surfaces: list[Surface]) -> list[str]:
+    scatter = max(_scatter(surface) for surface in surfaces)
+    if scatter < _POOR_SCATTER:
+        return []
+    return [
+        f"The captures scatter by {scatter:.0%} of the field, so the levels are uncertain. Take longer captures: each "
+        "should span several periods of the slowest modulation or beat."
+    ]
+
+
+def _scatter(surface: Surface) -> float:
+    """The standard deviation of a measured entry, as a share of the field, over the strongest quarter of the points."""
+    columns = surface.columns
+    strong = columns.measured & (columns.power >= np.quantile(columns.power, 0.75))[:, None]
+    return float(np.median(1 / (columns.weights * columns.power[:, None])[strong]) ** 0.5) if strong.any() else 0.0
 
 
 def _row_weights(surfaces: list[Surface]) -> Real:
