@@ -187,7 +187,8 @@ def magnitudes() -> None:
                 f"{name:28} {count:4} {len(result.sources):5} of {len(scene.parts)} "
                 f"{worst_miss_m(result.sources, scene.centres_m) / scene.height_m:8.2f} {trust['level']:>10} "
                 f"{trust['held_out_error']:8.3f} {trust['spread']:8.3f} "
-                f"{error(result.model.magnitude(truth.probes), np.abs(truth.values)):8.3f} {took:8.1f} s",
+                f"{error(result.model.magnitude(truth.probes), np.abs(truth.values)):8.3f} {took:8.1f} s"
+                f"{'  rough list' * any('peaks of the current' in w for w in result.warnings)}",
                 flush=True,
             )
 

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from recon._fields import coupling
 from recon._grid import Grid
 from recon._scan import Scan
-from recon._types import Complex, Indices, Probes, Real, ReconstructionError
+from recon._types import Complex, Indices, Mask, Probes, Real, ReconstructionError
 
 Single = NDArray[np.complex64]  # halves the time of the products, and is far finer than any scan
 
@@ -29,6 +29,7 @@ class Dipoles:
     fields: Single  # (elements, readings), of a moment of `unit`
     unit: float
     glow: Real  # (elements,): the power that the probe read above each, relative to the peak
+    inside: Mask  # (elements,): under the scan, not beside it
 
     def on_grid(self, moments: Complex) -> Complex:
         """(axis, x, y)."""
@@ -45,8 +46,8 @@ class Dipoles:
     def columns(self, numbers: Indices) -> Complex:
         return (self.fields[np.searchsorted(self.numbers, numbers)].T * np.isin(numbers, self.numbers)).astype(complex)
 
-    def strokes(self) -> tuple[sparse.csr_array, Real]:
-        """(strokes, elements) moments of single elements and of short tapered lines of them, and their centres.
+    def strokes(self) -> tuple[sparse.csr_array, Real, Mask]:
+        """(strokes, elements) moments of single elements and of tapered lines of them, their centres, and `inside`.
 
         Electric lines run along their current. Magnetic ones run across it, as under a trace over ground.
         """
@@ -67,7 +68,7 @@ class Dipoles:
             blocks.append(sparse.csr_array((taper, (rows, index[flat][rows, places])), (len(middles), len(axes))))
             owners.append(middles)
         centres = self.grid.elements(self.numbers).centres_m[np.concatenate(owners)]
-        return sparse.vstack(blocks, format="csr", dtype=np.float32), centres
+        return sparse.vstack(blocks, format="csr", dtype=np.float32), centres, self.inside[np.concatenate(owners)]
 
 
 def fields_at(scan: Scan, grid: Grid, numbers: Indices, probes: Probes) -> Complex:
@@ -85,6 +86,9 @@ def dipoles_under(scan: Scan, grid: Grid, currents: str | None) -> list[Dipoles]
         kinds = [replace(kind, axes=(0, 1) if kind.magnetic else (2,)) for kind in kinds]
     glow = _glow(scan, grid)
     cells = np.sort(np.argsort(-glow, kind="stable")[:_MOST_CELLS])
+    places, points = grid.elements(np.arange(grid.cells)).centres_m[:, :2], scan.probes.points_m[:, :2]
+    slack_m = np.array(grid.steps_m) / 2
+    inside = ((places > points.min(axis=0) - slack_m) & (places < points.max(axis=0) + slack_m)).all(axis=1)
     found = []
     for kind in kinds:
         if currents not in (None, "magnetic" if kind.magnetic else "electric"):
@@ -94,7 +98,8 @@ def dipoles_under(scan: Scan, grid: Grid, currents: str | None) -> list[Dipoles]
         sizes = np.linalg.norm(fields, axis=1)
         if (sensed := sizes > _UNSENSED * sizes.max()).any():
             scaled = np.ascontiguousarray(fields[sensed] / sizes.max(), dtype=np.complex64)
-            found.append(Dipoles(kind, numbers[sensed], scaled, 1 / sizes.max(), glow[numbers[sensed] % grid.cells]))
+            under = numbers[sensed] % grid.cells
+            found.append(Dipoles(kind, numbers[sensed], scaled, 1 / sizes.max(), glow[under], inside[under]))
     if not found:
         raise ReconstructionError(
             "These currents make no field that this probe senses. Let the kind of currents be chosen, or raise the "

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from recon._phaseless._dipoles import Dipoles, Single
 from recon._types import Complex, Indices, Real
 
-_MOST_STROKES = 12
+# A regrowth at each. Few strokes come first, as many can hide wrong phases.
+_STROKE_COUNTS = (3, 3, 3, 3, 5, 5, 5, 8, 8, 12, 12)
+_OUTSIDE = 0.6  # the score of a stroke beside the scan, where it could stand in for wrong phases
 _READINGS_PER_STROKE = 9
-_REGROWTHS = 5
 _TRIAL_ITERATIONS = 7
 _SETTLING_ITERATIONS = 25
 _MOMENTUM = 0.75
@@ -42,12 +43,13 @@ class _State:
 
 def pursue(dipoles: Dipoles, rows: Indices, sizes: Real, starts: int, rng: np.random.Generator) -> Starts:
     """`sizes` are the magnitudes of the readings numbered `rows`."""
-    shapes, centres = dipoles.strokes()
-    search = _Search(shapes @ np.ascontiguousarray(dipoles.fields[:, rows]), sizes, rng)
-    count = int(np.clip(len(rows) // _READINGS_PER_STROKE, 1, min(_MOST_STROKES, len(centres))))
-    best = search.grow(search.first(starts), count)
-    runs = np.arange(starts)[:, None]
-    for turn in range(_REGROWTHS if count > 1 else 0):
+    shapes, centres, inside = dipoles.strokes()
+    search = _Search(shapes @ np.ascontiguousarray(dipoles.fields[:, rows]), sizes, np.where(inside, 1, _OUTSIDE), rng)
+    most = int(np.clip(len(rows) // _READINGS_PER_STROKE, 1, min(_STROKE_COUNTS[-1], len(inside))))
+    best, runs = search.first(starts), np.arange(starts)[:, None]
+    for turn, count in enumerate(np.minimum(_STROKE_COUNTS, most).tolist()):
+        if count > best.strokes.shape[1] or turn == 0:
+            best = search.grow(best, count)
         places = centres[best.strokes]
         struck = places[runs, rng.integers(max(1, count // 2), size=(starts, 1))]
         farthest = np.argsort(-np.linalg.norm(places - struck, axis=2), axis=1, kind="stable")
@@ -64,16 +66,16 @@ def pursue(dipoles: Dipoles, rows: Indices, sizes: Real, starts: int, rng: np.ra
 
 
 class _Search:
-    def __init__(self, fields: Single, sizes: Real, rng: np.random.Generator) -> None:
+    def __init__(self, fields: Single, sizes: Real, odds: Real, rng: np.random.Generator) -> None:
         self.norms = np.linalg.norm(fields, axis=1) + _TINY
         self.fields = fields / self.norms[:, None]
         self._spreads = np.abs(self.fields)
-        self._sizes, self._rng = sizes.astype(np.float32), rng
+        self._sizes, self._odds, self._rng = sizes.astype(np.float32), odds.astype(np.float32), rng
 
     def first(self, starts: int) -> _State:
         """Each start has one stroke, drawn from those whose magnitudes resemble the readings."""
         matches = self._spreads @ self._sizes
-        strokes = (matches * (1 + _TEMPER * self._rng.random((starts, len(matches))))).argmax(axis=1)
+        strokes = (matches * self._odds * (1 + _TEMPER * self._rng.random((starts, len(matches))))).argmax(axis=1)
         floors = np.full((starts, 1), np.quantile(self._sizes, 0.1) + 1e-3, dtype=np.float32)
         return _State(strokes[:, None], self.fields[strokes] * matches[strokes, None], floors, np.zeros(starts))
 
@@ -109,7 +111,9 @@ class _Search:
         missing = (self._spreads @ lack.T).T
 
         def draw(scores: NDArray[Any]) -> Indices:
-            return (scores * (1 + _TEMPER * self._rng.random(scores.shape, dtype=np.float32))).argmax(axis=1)
+            return (scores * self._odds * (1 + _TEMPER * self._rng.random(scores.shape, dtype=np.float32))).argmax(
+                axis=1
+            )
 
         scores = np.abs(coherent)
         first, fresh = draw(scores), draw(missing)

@@ -11,6 +11,7 @@ from recon._fit import magnitude_error
 from recon._grid import grid_under
 from recon._model import Reconstruction
 from recon._phaseless._dipoles import Dipoles, dipoles_under, fields_at
+from recon._phaseless._listing import list_sources
 from recon._phaseless._pursuit import pursue
 from recon._phaseless._retrieval import Solution, polish, spread_starts
 from recon._phaseless._trust import Evidence, judge
@@ -31,7 +32,13 @@ _MODEL_ACCURACY = 0.01
 _PREFERENCE = 1.03  # by which the less likely kind of current must fit better
 _SPREAD_PREFERENCE = 1.2  # by which a spread source must predict held-out readings better
 _NOTABLE_PATTERN = 0.03
-_STRONG_DB = -10.0
+_LISTED_READINGS = 300
+_COMPACT_SQUARE_WAVELENGTHS = 2.0
+_NO_SOURCE = "No source stands out from the noise. Check that the device is on, then scan closer or average more."
+_ROUGH_LIST = (
+    "A few simple radiators do not explain the magnitudes, so the sources are only the peaks of the current map. "
+    "One source may show as several, or several as one."
+)
 
 
 def reconstruct_phaseless(samples: Samples, options: Options) -> Reconstruction:
@@ -48,23 +55,25 @@ def reconstruct_phaseless(samples: Samples, options: Options) -> Reconstruction:
             "Give a larger source step."
         )
     rng = np.random.default_rng(0)
-    scan = _thinned(whole, rng)
+    scan = _thinned(whole, _FITTED_READINGS, rng)
     sizes = np.abs(scan.values)
     seen, unseen = _split(scan, rng)
     ranked = _search(scan, dipoles_under(scan, grid, options.currents), seen, unseen, starts, rng)
     best = polish(ranked[0], np.arange(len(sizes)), sizes, 1)
-    sources = _sources(scan, best)
-    evidence = _evidence(scan, best, sources, ranked, unseen)
+    sources, listed = _sources(scan, best, options.currents, rng)
+    evidence = _evidence(scan, best, ranked, unseen, found=bool(sources))
     trust = judge(evidence, min(scan.height_m, 2 * scan.wavelength_m))
     warnings = [] if trust["level"] == "good" else [trust["text"]]
     warnings += warnings_for(scan, scan.values, 0.0, 1.0, sources) if sources else [_NO_SOURCE]
+    if not listed:
+        warnings.append(_ROUGH_LIST)
     if scan is not whole:
         warnings.append(
             f"Only {len(sizes)} of the {len(whole.values)} readings were fitted, favouring the strong ones."
         )
     used, dipoles = np.flatnonzero(best.moments), best.dipoles
     residual = magnitude_error(best.field, scan.values)
-    prior = "a few compact sources" if best.compact else "a spread source"
+    prior = "a few compact sources" if _is_compact(scan, best) else "a spread source"
     return Reconstruction(
         "phaseless",
         f"Used phaseless, because the scan has magnitudes only: {prior} of {dipoles.grid.describe()}.",
@@ -75,9 +84,6 @@ def reconstruct_phaseless(samples: Samples, options: Options) -> Reconstruction:
         warnings=tuple(warnings),
         details={"trust": trust},
     )
-
-
-_NO_SOURCE = "No source stands out from the noise. Check that the device is on, then scan closer or average more."
 
 
 def _checked_starts(samples: Samples, options: Options) -> int:
@@ -93,11 +99,19 @@ def _checked_starts(samples: Samples, options: Options) -> int:
     return starts
 
 
-def _thinned(scan: Scan, rng: np.random.Generator) -> Scan:
-    if len(scan.values) <= _FITTED_READINGS:
+def _thinned(scan: Scan, most: int, rng: np.random.Generator) -> Scan:
+    if len(scan.values) <= most:
         return scan
+    return _rows_of(scan, _drawn(scan, most, rng))
+
+
+def _drawn(scan: Scan, most: int, rng: np.random.Generator) -> Indices:
+    """At most so many rows, favouring strong readings."""
     odds = np.abs(scan.values) + np.abs(scan.values).mean()
-    rows = np.sort(rng.choice(len(odds), _FITTED_READINGS, replace=False, p=odds / odds.sum()))
+    return np.sort(rng.choice(len(odds), min(most, len(odds)), replace=False, p=odds / odds.sum()))
+
+
+def _rows_of(scan: Scan, rows: Indices) -> Scan:
     return replace(
         scan, probes=scan.probes.take(rows), values=scan.values[rows], row_weights=scan.row_weights[rows], lattice=None
     )
@@ -126,14 +140,18 @@ def _search(
             found = pursue(dipoles, seen, sizes[seen], len(share), rng)
             rough += [Solution(dipoles, m, floor, 0.0) for m, floor in zip(found.moments, found.floors, strict=True)]
     compact = ranked([polish(start, seen, sizes[seen], 3) for start in ranked(rough)[:_FINALISTS]])
+    # Close to the sources, opposite phases give almost the same magnitudes, but another field further up.
+    twin = polish(replace(compact[0], moments=compact[0].moments.conj()), seen, sizes[seen], 3)
+    better, worse = ranked([compact[0], twin])
+    compact = [better, *compact[1:], worse] if len(compact) > 1 else [better]
     if _pattern(scan, compact[0]) < _NOTABLE_PATTERN:
         return compact
     rough = spread_starts(kinds[0], seen, sizes[seen], starts, rng)
     if _error(ranked(rough)[0], sizes, unseen) > _error(compact[0], sizes, unseen):
         return compact
     spread = ranked([polish(start, seen, sizes[seen], 1) for start in ranked(rough)[: _FINALISTS // 2]])
-    better = _SPREAD_PREFERENCE * _error(spread[0], sizes, unseen) < _error(compact[0], sizes, unseen)
-    return spread if better else compact
+    spread_wins = _SPREAD_PREFERENCE * _error(spread[0], sizes, unseen) < _error(compact[0], sizes, unseen)
+    return spread if spread_wins else compact
 
 
 def _error(solution: Solution, sizes: Real, rows: Indices | slice = slice(None)) -> float:
@@ -150,35 +168,58 @@ def _pattern(scan: Scan, solution: Solution) -> float:
     return float(np.sqrt(max(left @ left[beside].mean(axis=1), 0)) / np.linalg.norm(sizes))
 
 
-def _sources(scan: Scan, solution: Solution) -> tuple[Source, ...]:
+def _is_compact(scan: Scan, solution: Solution) -> bool:
+    """A sparse start can imitate an aperture, so the area that carries the current counts too."""
+    area_m2 = len(_core(solution)[0]) * np.prod(solution.dipoles.grid.steps_m)
+    return solution.compact and bool(area_m2 < _COMPACT_SQUARE_WAVELENGTHS * scan.wavelength_m**2)
+
+
+def _core(solution: Solution) -> tuple[Real, Real]:
+    """The centres and powers of the cells that hold nine tenths of the power that the probe senses."""
+    sensed = solution.moments * np.linalg.norm(solution.dipoles.fields, axis=1)
+    power = (np.abs(solution.dipoles.on_grid(sensed)) ** 2).sum(axis=0).ravel() + 1e-300
+    cells = np.argsort(-power, kind="stable")
+    cells = cells[: 1 + np.searchsorted(np.cumsum(power[cells]), 0.9 * power.sum())]
+    return solution.dipoles.grid.elements(cells).centres_m, power[cells]
+
+
+def _sources(
+    scan: Scan, solution: Solution, currents: str | None, rng: np.random.Generator
+) -> tuple[tuple[Source, ...], bool]:
+    """The sources, and whether the list is as sound as the solution."""
     dipoles, field, sizes = solution.dipoles, solution.field, np.abs(scan.values)
-    noise = 2 * float(np.sum((solution.magnitudes - sizes) ** 2)) / max(len(sizes) - solution.freedom, len(sizes) / 5)
-    if np.sum((solution.magnitudes - sizes) ** 2) > 0.6 * np.sum((sizes - sizes.mean()) ** 2) - 1e-9:
-        return ()  # hardly better than a level floor
-    survey = Survey(dipoles.grid, dipoles, dipoles.on_grid(solution.moments).ravel(), solution.freedom, field, noise, 0)
-    return tuple(replace(source, phase_deg=None) for source in find_sources(replace(scan, values=field), survey))
+    left = solution.magnitudes - sizes
+    if left @ left > 0.6 * np.sum((sizes - sizes.mean()) ** 2) - 1e-9:
+        return (), True  # hardly better than a level floor
+    spare = max(len(sizes) - solution.freedom, len(sizes) / 5)
+    if compact := _is_compact(scan, solution):
+        rows = _drawn(scan, _LISTED_READINGS, rng)
+        noise = float(np.linalg.norm(left[rows]) / np.linalg.norm(sizes[rows]) * np.sqrt(len(sizes) / spare))
+        if sources := list_sources(_rows_of(scan, rows), field[rows], solution.floor, noise, currents):
+            return sources, True
+    moments = dipoles.on_grid(solution.moments).ravel()
+    survey = Survey(dipoles.grid, dipoles, moments, solution.freedom, field, 2 * float(left @ left) / spare, 0)
+    return tuple(replace(s, phase_deg=None) for s in find_sources(replace(scan, values=field), survey)), not compact
 
 
-def _evidence(
-    scan: Scan, best: Solution, sources: tuple[Source, ...], ranked: list[Solution], unseen: Indices
-) -> Evidence:
+def _evidence(scan: Scan, best: Solution, ranked: list[Solution], unseen: Indices, *, found: bool) -> Evidence:
     sizes, heights = np.abs(scan.values), scan.probes.points_m[:, 2] - scan.source_z_m
     bar = np.hypot(_EQUAL_FIT * _error(ranked[0], sizes), _MODEL_ACCURACY)
     # The runner-up counts even if it fits worse: a result that only one start found is unconfirmed.
     rivals = ranked[1:2] + [solution for solution in ranked[2:] if _error(solution, sizes) <= bar]
     above = _higher_up(scan, best)
     spreads = [float(np.linalg.norm(_higher_up(scan, rival) - above) / np.linalg.norm(above)) for rival in rivals]
-    width_m = float(np.linalg.norm(np.ptp(scan.probes.points_m, axis=0)))
-    shifts = [min(_shift_m(sources, _sources(scan, rival)), width_m) for rival in rivals]
+    shifts = [_shift_m(best, rival) for rival in rivals]
     return Evidence(
         held_out_error=_error(ranked[0], sizes, unseen),
-        excess=_pattern(scan, best) if sources else 1.0,
+        excess=_pattern(scan, best) if found else 1.0,
         spread=max(spreads, default=None),
         shift_m=float(np.median(shifts)) if shifts else 0.0,
         detail_m=max(min(scan.height_m, scan.wavelength_m / 2), *scan.steps_m),
         readings=len(sizes),
         heights=1 + int(np.ptp(heights) > min(0.2 * scan.height_m, scan.wavelength_m / 2)),
-        compact=best.compact,
+        components=len(np.unique(np.c_[scan.probes.magnetic, scan.probes.directions.round(6) + 0.0], axis=0)),
+        compact=_is_compact(scan, best),
         undersampled=sampling_advice(max(scan.steps_m) / 1.3, scan.height_m, scan.frequency_hz) is not None,
     )
 
@@ -192,12 +233,10 @@ def _higher_up(scan: Scan, solution: Solution) -> Real:
     return np.abs(fields @ solution.moments[used]) * dipoles.unit * scan.row_weights[rows]
 
 
-def _shift_m(ours: tuple[Source, ...], theirs: tuple[Source, ...]) -> float:
-    """The farthest that a strong source of either list lies from every source of the other."""
-    gaps = [
-        min((float(np.hypot(a.x_m - b.x_m, a.y_m - b.y_m)) for b in others), default=np.inf)
-        for some, others in ((ours, theirs), (theirs, ours))
-        for a in some
-        if a.level_db > _STRONG_DB
-    ]
-    return max(gaps, default=0.0)
+def _shift_m(first: Solution, second: Solution) -> float:
+    """The rms distance from the current of either to the nearest current of the other."""
+    ours, theirs = _core(first), _core(second)
+    return max(
+        float(np.sqrt(np.average(KDTree(others).query(places)[0] ** 2, weights=power)))
+        for (places, power), (others, _) in ((ours, theirs), (theirs, ours))
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 _GOOD_SPREAD, _FAIR_SPREAD = 0.08, 0.2
 _GOOD_EXCESS, _FAIR_EXCESS = 0.08, 0.2
-_GOOD_SHIFT, _FAIR_SHIFT = 1.0, 3.0  # in units of the finest detail that the scan shows
+_GOOD_SHIFT, _FAIR_SHIFT = 0.7, 2.0  # in units of the finest detail that the scan shows
 _GOOD_NOISY, _FAIR_NOISY = 0.25, 0.45
 _FEWEST_FOR_GOOD = 60
 
@@ -15,10 +15,11 @@ class Evidence:
     held_out_error: float  # of magnitudes that the fit had not seen, relative
     excess: float  # the part of the misfit that varies smoothly from point to point, and so is not noise
     spread: float | None  # among rival starts, of the magnitudes predicted higher up; None if there is no rival
-    shift_m: float  # among rival starts, of the places of the strong sources
+    shift_m: float  # among rival starts, of the places of the currents
     detail_m: float
     readings: int
     heights: int
+    components: int
     compact: bool
     undersampled: bool
 
@@ -47,6 +48,8 @@ def judge(evidence: Evidence, raise_m: float) -> dict[str, Any]:
             "The readings are noisy or too far apart. Scan closer, average more, or use a finer step.",
         ),
         (2 * (not e.compact and e.heights == 1), f"One plane cannot fix the phase of a spread source. {more}."),
+        # Here all starts can agree on the same wrong phases.
+        (int(e.heights == e.components == 1), f"One component on one plane cannot confirm the phases. {more}."),
         (int(e.undersampled), "The scan is too coarse for its height. Use a finer step."),
         (int(e.readings < _FEWEST_FOR_GOOD), "There are too few readings to check it well. Scan more points."),
     ]

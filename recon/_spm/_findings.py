@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from recon._fields import effective_lengths
 from recon._kernels import ETA_OHMS
+from recon._spm._candidates import joined
 from recon._spm._refit import Refit
 from recon._spm._shapes import Radiator, Room, Shape
 from recon._types import Complex, Elements, Kind, Real, Source
@@ -43,7 +44,17 @@ def current_of(elements: Elements, weights: Complex, k: float) -> Current:
     return Current(centre, strength, net if directed else None, bool(sizes @ magnetic > sizes.sum() / 2))
 
 
-def conductors(room: Room, fit: Refit) -> list[list[int]]:
+def distinct_currents(room: Room, fit: Refit) -> list[Current]:
+    """One for each group of radiators that touch, in the measured units."""
+    currents = []
+    for numbers in _conductors(room, fit):
+        bare = [fit.radiators[n].expand(None) for n in numbers]  # legs to the ground would only blur place and phase
+        weights = np.concatenate([spread @ fit.amplitudes[n] for n, (_, spread) in zip(numbers, bare, strict=True)])
+        currents.append(current_of(joined([elements for elements, _ in bare]), weights * room.scan.scale, room.scan.k))
+    return currents
+
+
+def _conductors(room: Room, fit: Refit) -> list[list[int]]:
     """The numbers of the radiators that make up each source. Sources as faint as model errors are left out."""
     if not fit.radiators:
         return []

@@ -26,21 +26,28 @@ _LEAST_GAIN = 3e-4  # of the readings' energy, for one more radiator
 
 
 def group(room: Room, candidates: Candidates, matcher: AxisMatchers) -> Refit:
+    *_, fit = solve(room, [], []), *rounds(room, candidates, matcher, MOST_RADIATORS, _LEAST_GAIN)
+    return refine(room, fit, 10)
+
+
+def rounds(room: Room, candidates: Candidates, matcher: AxisMatchers, most: int, least_gain: float) -> Iterator[Refit]:
+    """Ever better fits of at most `most` radiators, each of which explains `least_gain` of the readings' energy."""
     fit = solve(room, [], [])
-    for _ in range(MOST_RADIATORS + 2):
+    for _ in range(most + 2):
         trials = _additions(room, fit, list(_seeds(room, candidates, _clusters(candidates, matcher, fit.left))))
         trials += [_changed(room, fit, n, _halves(room, r)) for n, r in enumerate(fit.radiators)]
         trials += [_changed(room, fit, n, _cut(room, r)) for n, r in enumerate(fit.radiators) if r.order > 1]
         trials.sort(key=lambda trial: trial.cost)
         best = min((refine(room, trial, 12) for trial in trials[:3]), key=lambda trial: trial.cost)
+        if fit.misfit - best.misfit < least_gain / 2:
+            break
         best = _simplified(room, _reshaped(room, best))
         grown = len(best.radiators) > len(fit.radiators)
-        if best.cost > fit.cost - 1 or (grown and fit.misfit - best.misfit < _LEAST_GAIN):
+        if best.cost > fit.cost - 1 or (grown and fit.misfit - best.misfit < least_gain):
             break
-        fit = best
-        if len(fit.radiators) >= MOST_RADIATORS:
+        yield (fit := best)
+        if len(fit.radiators) >= most:
             break
-    return refine(room, fit, 10)
 
 
 def _clusters(candidates: Candidates, matcher: AxisMatchers, left: Complex) -> list[Indices]:

@@ -11,7 +11,7 @@ from recon._model import Reconstruction, SourceModel
 from recon._regularised import choose_damping, solve_iteratively
 from recon._scan import Scan, prepare
 from recon._spm._candidates import Candidates, joined, lay_out, weighted_fields
-from recon._spm._findings import Current, conductors, current_of, neighbours, sources_of
+from recon._spm._findings import Current, current_of, distinct_currents, neighbours, sources_of
 from recon._spm._grouping import MOST_RADIATORS, group
 from recon._spm._shapes import room_for
 from recon._spm._sweep import AxisMatchers, Sweep, peaks
@@ -159,11 +159,7 @@ def _as_published(scan: Scan, candidates: Candidates, matcher: AxisMatchers, swe
 def _grouped(scan: Scan, options: Options, candidates: Candidates, matcher: AxisMatchers) -> _Solution:
     room = room_for(scan, candidates, options.currents, boxed=options.source_box_m is not None)
     fit = group(room, candidates, matcher)
-    currents = []
-    for numbers in conductors(room, fit):
-        bare = [fit.radiators[n].expand(None) for n in numbers]  # legs to the ground would only blur place and phase
-        weights = np.concatenate([spread @ fit.amplitudes[n] for n, (_, spread) in zip(numbers, bare, strict=True)])
-        currents.append(current_of(joined([elements for elements, _ in bare]), weights * scan.scale, scan.k))
+    currents = distinct_currents(room, fit)
     whole = [radiator.expand(scan.ground_z_m) for radiator in fit.radiators]
     parts = [(elements, spread @ a) for (elements, spread), a in zip(whole, fit.amplitudes, strict=True)]
     remainder = _remainder(scan, matcher, fit.left)

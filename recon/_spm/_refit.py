@@ -5,7 +5,7 @@ projection, with Kaufman's Jacobian).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -60,28 +60,16 @@ def refine(room: Room, fit: Refit, steps: int, first_moving: int = 0) -> Refit:
     damping = 1e-3
     for _ in range(steps if first_moving < len(fit.radiators) else 0):
         moving = fit.radiators[first_moving:]
-        moves = [(n, _unit(room, r, which)) for n, r in enumerate(moving) for which in room.free(r)]
-        nudged = fields_of(
-            room, [Radiator(moving[n].shape, moving[n].pose + _NUDGE * u, moving[n].order) for n, u in moves]
-        )
-        slopes = np.column_stack(
-            [
-                (block - fit.fields[first_moving + n]) @ fit.amplitudes[first_moving + n] / _NUDGE
-                for block, (n, _) in zip(nudged, moves, strict=True)
-            ]
-        )
+        slopes = pose_slopes(room, fit, first_moving)
         matrix, gram, _ = _normal_equations(fit.fields)
         slopes -= matrix @ np.linalg.solve(gram, matrix.conj().T @ slopes)
         curvature, gradient = (slopes.conj().T @ slopes).real, (slopes.conj().T @ fit.left).real
         metric = np.diag(curvature.diagonal() + 0.03 * curvature.diagonal().mean() + 1e-30)
         for _ in range(5):
             stride = np.linalg.solve(curvature + damping * metric, gradient)
-            poses = np.array([r.pose for r in moving])
-            for (n, unit), size in zip(moves, stride / max(1, np.abs(stride).max() / 1.5), strict=True):
-                poses[n] += size * unit
-            moved = [room.placed(r, pose) for r, pose in zip(moving, poses, strict=True)]
+            new = moved(room, moving, stride / max(1, np.abs(stride).max() / 1.5))
             trial = solve(
-                room, [*fit.radiators[:first_moving], *moved], [*fit.fields[:first_moving], *fields_of(room, moved)]
+                room, [*fit.radiators[:first_moving], *new], [*fit.fields[:first_moving], *fields_of(room, new)]
             )
             if trial.cost < fit.cost:
                 break
@@ -92,6 +80,22 @@ def refine(room: Room, fit: Refit, steps: int, first_moving: int = 0) -> Refit:
         if gain < 0.2 + len(fit.left) / 1000:
             break
     return fit
+
+
+def pose_slopes(room: Room, fit: Refit, first_moving: int = 0) -> Complex:
+    """(readings, free numbers of the poses): how the fitted field changes with each."""
+    moves = [
+        (n, _unit(room, r, which)) for n, r in enumerate(fit.radiators) for which in room.free(r) if n >= first_moving
+    ]
+    nudged = fields_of(room, [replace(fit.radiators[n], pose=fit.radiators[n].pose + _NUDGE * u) for n, u in moves])
+    changes = [(block - fit.fields[n]) @ fit.amplitudes[n] for block, (n, _) in zip(nudged, moves, strict=True)]
+    return np.column_stack(changes) / _NUDGE
+
+
+def moved(room: Room, radiators: Sequence[Radiator], stride: Real) -> list[Radiator]:
+    """After a step in the order and units of `pose_slopes`."""
+    sizes = iter(stride)
+    return [room.placed(r, r.pose + sum(next(sizes) * _unit(room, r, n) for n in room.free(r))) for r in radiators]
 
 
 def _unit(room: Room, radiator: Radiator, which: int) -> Real:
