@@ -11,8 +11,10 @@ fit lose their say.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from recon._coherence._columns import Columns
 from recon._coherence._subspace import Subspace
@@ -51,7 +53,7 @@ def core_of(columns: Columns, subspace: Subspace) -> Core:
     visited = visited[:: 1 + len(visited) // _MOST_REFERENCES]
     own = columns.own_rows[visited]
     scale = columns.power.sum() / max(float(np.linalg.norm(factor)) ** 2, 1e-300)
-    root: Complex = np.sqrt(min(1.0, scale)) * np.eye(rank, dtype=np.complex128)
+    root: NDArray[np.complexfloating[Any, Any]] = np.sqrt(min(1.0, scale)) * np.eye(rank, dtype=np.complex128)
     # The powers and the fields come from the same captures, so part of their scatter cancels in the difference.
     shares = columns.weights * columns.measured * (columns.power_variance / (2 * columns.power))[:, None]
     common = shares * columns.values / np.sqrt(columns.ref_power) * (columns.mirrored is None)
@@ -60,9 +62,9 @@ def core_of(columns: Columns, subspace: Subspace) -> Core:
         size = np.sqrt(columns.power[own].sum() / columns.ref_power[visited].sum())
         inverse_gain = size * np.exp(-1j * np.angle(np.einsum("ja,aj->", factor[own], mixing[:, visited])))
     for sweep in range(_SWEEPS + 1):
-        root = root @ np.asarray(np.linalg.svd(factor @ root, full_matrices=False)[2], dtype=np.complex128).conj().T
-        factor, mixing = factor @ root, np.linalg.solve(root, mixing)
-        covariances = root.T @ covariances @ root.conj()
+        root = root @ np.linalg.svd(factor @ root, full_matrices=False)[2].conj().T
+        factor, mixing = np.asarray(factor @ root, dtype=np.complex128), np.linalg.solve(root, mixing)
+        covariances = np.asarray(root.T @ covariances @ root.conj(), dtype=np.complex128)
         excess = columns.power - kinds @ noise - (np.abs(factor) ** 2).sum(axis=1)
         spread = np.einsum("pa,pab,pb->p", factor.conj(), covariances, factor - 2 * common @ mixing.conj().T).real
         variance = (
