@@ -63,7 +63,8 @@ def core_of(columns: Columns, subspace: Subspace) -> Core:
         inverse_gain = size * np.exp(-1j * np.angle(np.einsum("ja,aj->", factor[own], mixing[:, visited])))
     for sweep in range(_SWEEPS + 1):
         root = root @ np.linalg.svd(factor @ root, full_matrices=False)[2].conj().T
-        factor, mixing = np.asarray(factor @ root, dtype=np.complex128), np.linalg.solve(root, mixing)
+        factor = np.asarray(factor @ root, dtype=np.complex128)
+        mixing = np.asarray(np.linalg.solve(root, mixing), dtype=np.complex128)
         covariances = np.asarray(root.T @ covariances @ root.conj(), dtype=np.complex128)
         excess = columns.power - kinds @ noise - (np.abs(factor) ** 2).sum(axis=1)
         spread = np.einsum("pa,pab,pb->p", factor.conj(), covariances, factor - 2 * common @ mixing.conj().T).real
