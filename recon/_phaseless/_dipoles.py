@@ -46,6 +46,12 @@ class Dipoles:
     def columns(self, numbers: Indices) -> Complex:
         return (self.fields[np.searchsorted(self.numbers, numbers)].T * np.isin(numbers, self.numbers)).astype(complex)
 
+    def rows(self, numbers: Indices) -> Complex:
+        return np.array([self.on_grid(row).ravel() for row in self.fields.T[numbers]])
+
+    def variances(self, prior: Real) -> Real:
+        return prior[self.numbers] @ np.abs(self.fields) ** 2
+
     def strokes(self) -> tuple[sparse.csr_array, Real, Mask]:
         """(strokes, elements) moments of single elements and of tapered lines of them, their centres, and `inside`.
 

@@ -33,15 +33,15 @@ class _Trial:
     left: Real
 
 
-def list_sources(scan: Scan, field: Complex, floor: float, noise: float, currents: str | None) -> tuple[Source, ...]:
+def list_sources(scan: Scan, field: Complex, floor: float, noise: float, options: Options) -> tuple[Source, ...]:
     """The sources, from a retrieved field and its floor. Empty unless they fit down to about the relative `noise`."""
     sizes = np.abs(scan.values)
     width, depth = np.ptp(scan.probes.points_m[:, :2], axis=0)
     step_m = min(float(np.sqrt(width * depth / _CELLS)), scan.wavelength_m / 2)
-    candidates = lay_out(scan, Options(source_step_m=max(step_m, max(width, depth) / 50), currents=currents))
+    candidates = lay_out(scan, replace(options, source_step_m=max(step_m, max(width, depth) / 50), source_box_m=None))
     matcher = AxisMatchers(weighted_fields(scan, candidates.elements))
     phased = replace(scan, values=field * sizes / (np.hypot(np.abs(field), floor) + 1e-12))
-    room = room_for(phased, candidates, currents, boxed=False)
+    room = room_for(phased, candidates, options.currents, boxed=False)
     most = int(np.clip(len(sizes) // _READINGS_PER_RADIATOR, 1, _MOST_RADIATORS))
     fits, room, trials = rounds(room, candidates, matcher, most, _LEAST_GAIN), replace(room, scan=scan), []
     for fit in fits:

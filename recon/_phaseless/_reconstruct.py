@@ -60,7 +60,7 @@ def reconstruct_phaseless(samples: Samples, options: Options) -> Reconstruction:
     seen, unseen = _split(scan, rng)
     ranked = _search(scan, dipoles_under(scan, grid, options.currents), seen, unseen, starts, rng)
     best = polish(ranked[0], np.arange(len(sizes)), sizes, 1)
-    sources, listed = _sources(scan, best, options.currents, rng)
+    sources, listed = _sources(scan, best, options, rng)
     evidence = _evidence(scan, best, ranked, unseen, found=bool(sources))
     trust = judge(evidence, min(scan.height_m, 2 * scan.wavelength_m))
     warnings = [] if trust["level"] == "good" else [trust["text"]]
@@ -184,7 +184,7 @@ def _core(solution: Solution) -> tuple[Real, Real]:
 
 
 def _sources(
-    scan: Scan, solution: Solution, currents: str | None, rng: np.random.Generator
+    scan: Scan, solution: Solution, options: Options, rng: np.random.Generator
 ) -> tuple[tuple[Source, ...], bool]:
     """The sources, and whether the list is as sound as the solution."""
     dipoles, field, sizes = solution.dipoles, solution.field, np.abs(scan.values)
@@ -195,7 +195,7 @@ def _sources(
     if compact := _is_compact(scan, solution):
         rows = _drawn(scan, _LISTED_READINGS, rng)
         noise = float(np.linalg.norm(left[rows]) / np.linalg.norm(sizes[rows]) * np.sqrt(len(sizes) / spare))
-        if sources := list_sources(_rows_of(scan, rows), field[rows], solution.floor, noise, currents):
+        if sources := list_sources(_rows_of(scan, rows), field[rows], solution.floor, noise, options):
             return sources, True
     moments = dipoles.on_grid(solution.moments).ravel()
     survey = Survey(dipoles.grid, dipoles, moments, solution.freedom, field, 2 * float(left @ left) / spare, 0)

@@ -15,7 +15,7 @@ from recon._spm._findings import Current, current_of, distinct_currents, neighbo
 from recon._spm._grouping import MOST_RADIATORS, group
 from recon._spm._shapes import room_for
 from recon._spm._sweep import AxisMatchers, Sweep, peaks
-from recon._types import Complex, Elements, Indices, Options, ReconstructionError, Samples
+from recon._types import Complex, Elements, Indices, Options, Real, ReconstructionError, Samples
 
 VARIANTS = ("grouped", "improved", "conventional")
 PHASES_DEG = np.arange(-180.0, 180.0, 10.0)
@@ -52,6 +52,12 @@ class Dense:
 
     def columns(self, numbers: Indices) -> Complex:
         return self.matrix[:, numbers]
+
+    def rows(self, numbers: Indices) -> Complex:
+        return self.matrix[numbers]
+
+    def variances(self, prior: Real) -> Real:
+        return np.abs(self.matrix) ** 2 @ prior
 
 
 def reconstruct_spm(samples: Samples, options: Options) -> Reconstruction:
