@@ -12,7 +12,7 @@ from drivers._errors import BadCaptureError, DriverError, InstrumentError, LinkE
 from drivers._iq_layout import Codes, IqLayout
 from drivers._profile import Profile, setup_keys
 from drivers._profile_trial import ProfileTrial, Trials
-from drivers._protocols import Capture, Description, Window
+from drivers._protocols import Capture, Description, Sampled, Window
 from drivers._visa import RecordError, VisaLink
 
 _CENTRE_TOLERANCE_HZ = 1.0
@@ -80,7 +80,7 @@ class CrossDomainAnalyzer:
             self._window = granted
             return granted
 
-    def capture(self) -> Capture:
+    def capture(self, sampled: Sampled = None) -> Capture:
         with self._generator_off_on_failure():
             dialogue, window = self._dialogue, self._window
             if window is None or window.sample_rate_hz is None:
@@ -94,6 +94,8 @@ class CrossDomainAnalyzer:
             dialogue.check_errors("capture.start", "capture.done_query", "overload.query", "data.scale_query")
             if overloaded:
                 raise self._clipped(window)
+            if sampled:
+                sampled()
             probe, reference = self._read(window)
             return Capture(
                 self._layout.volts(probe, window.range_dbm, scales[0]),

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from drivers._captures import Freshness, check_window, peak_volts
 from drivers._downconverter import FILTER_SPAN, LEAST_RATE_PER_BANDWIDTH, STOP_EDGE, Downconverter
 from drivers._errors import BadCaptureError, InstrumentError, LinkError
-from drivers._protocols import Capture, Description, Window
+from drivers._protocols import Capture, Description, Sampled, Window
 from drivers._visa import RecordError, VisaLink
 
 IDENTITY = re.compile(r"(?:Keysight|Agilent)[^,]*,\s*(?:DSO|MSO|EDU)[- X]*[1-7]\d\d([24])[A-Z]", re.IGNORECASE)
@@ -107,11 +107,13 @@ class InfiniiVision:
         self._setup = _Setup(granted, converter, span_s, preamble, inputs, description)
         return granted
 
-    def capture(self) -> Capture:
+    def capture(self, sampled: Sampled = None) -> Capture:
         with self._unconfigured_on_failure():
             if (setup := self._setup) is None:
                 raise InstrumentError(f"{self._name} is not set up, or has failed since. Configure it first.")
             self._digitize(setup.span_s)
+            if sampled:
+                sampled()
             preambles = [self._preamble(channel) for channel in self._channels]
             self._check_unchanged(setup, preambles)
             if preambles[0][:7] != preambles[1][:7]:

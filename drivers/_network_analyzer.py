@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from drivers._captures import peak_volts
 from drivers._errors import BadCaptureError, DriverError, InstrumentError, LinkError
-from drivers._protocols import Description, Reading, Sweep
+from drivers._protocols import Description, Reading, Sampled, Sweep
 from drivers._scpi_dialogue import ScpiDialogue, same
 from drivers._visa import VisaLink
 
@@ -103,7 +103,7 @@ class NetworkAnalyzer(ABC):
                 self._dialogue.command(*commands)
             self._setup = self._confirm(sweep, script)
 
-    def acquire(self) -> Reading:
+    def acquire(self, sampled: Sampled = None) -> Reading:
         with self._rf_off_on_failure():
             setup = self._setup
             if setup is None:
@@ -112,6 +112,8 @@ class NetworkAnalyzer(ABC):
             # Someone may have turned RF on since the last point.
             trigger = ("" if driven else "OUTP OFF;:") + setup.script.trigger
             self._dialogue.expect({trigger: "1", **setup.state}, busy_s=setup.busy_s)
+            if sampled:
+                sampled()
             count = len(setup.sweep.frequencies_hz)
             if driven:
                 reference_v = np.full(count, peak_volts(float(setup.state["SOUR1:POW?"])), dtype=np.complex128)

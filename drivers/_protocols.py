@@ -1,6 +1,6 @@
 """What a scan asks of its instruments. A driver fits by shape and inherits nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -50,13 +50,16 @@ class Axis:
 # Machine coordinates in SI units, by axis letter.
 Position = Mapping[str, float]
 
+# A receiver may call this once the probe is free to move, before it reads out its data.
+Sampled = Callable[[], None] | None
+
 
 class Receiver(Protocol):
     def describe(self) -> Description: ...  # once configured, with the settings as read back
 
     def configure(self, sweep: Sweep) -> None: ...
 
-    def acquire(self) -> Reading: ...  # one fresh sweep
+    def acquire(self, sampled: Sampled = None) -> Reading: ...  # one fresh sweep
 
     def close(self) -> None: ...  # RF off; raises only if it may still be on
 
@@ -103,6 +106,7 @@ class Digitizer(Protocol):
 
     def configure(self, window: Window) -> Window: ...  # returns it as the instrument has rounded it
 
-    def capture(self) -> Capture: ...  # a new stretch of time; after a BadCaptureError it can be called again
+    # A new stretch of time. After a BadCaptureError it can be called again.
+    def capture(self, sampled: Sampled = None) -> Capture: ...
 
     def close(self) -> None: ...  # RF off; raises only if it may still be on

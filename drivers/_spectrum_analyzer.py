@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from drivers._captures import peak_volts
 from drivers._errors import BadCaptureError, InstrumentError
-from drivers._protocols import Description, Reading, Sweep
+from drivers._protocols import Description, Reading, Sampled, Sweep
 from drivers._scpi_dialogue import ScpiDialogue
 from drivers._spectrum_bins import Bins, points_of, share_out, span_over, spot_bins, touching_bins
 from drivers._visa import VisaLink
@@ -152,7 +152,7 @@ class SpectrumAnalyzer:
         }
         self._setup = _Setup(spans, points, range_dbm, Description(self._identity, settings, tuple(warnings)))
 
-    def acquire(self) -> Reading:
+    def acquire(self, sampled: Sampled = None) -> Reading:
         setup, self._setup = self._setup, None
         if setup is None:
             raise InstrumentError(f"{self._name} is not set up, or has failed since. Configure it first.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers._errors import BadCaptureError, InstrumentError
-from drivers._protocols import Capture, Description, Digitizer, Reading, Sweep, Window
+from drivers._protocols import Capture, Description, Digitizer, Reading, Sampled, Sweep, Window
 
 _ATTEMPTS = 5
 _NOISE_BINS = 1.5  # the noise bandwidth of a Hann window
@@ -76,7 +76,7 @@ class ToneReceiver:
         }
         self._groups, self._description = groups, Description(own.identity, settings, tuple(warnings))
 
-    def acquire(self) -> Reading:
+    def acquire(self, sampled: Sampled = None) -> Reading:
         if not self._groups:
             raise InstrumentError("The receiver is not set up. Configure it first.")
         tones = []

@@ -10,17 +10,19 @@ from scanner._boards.align import Alignment
 from scanner._boards.kicad import View, find_net, read_kicad
 from scanner._boards.schema import BoardFile, BranchKeys, Generator, KicadKeys, Line, Load, NetKeys, TraceKeys
 from scanner._errors import InputError
+from scanner._files import PathLike
 from scanner._settings.reader import Document
 from scanner._units import millimetres, place
 
 _MOST_BRANCHES = 299
 
 
-def read_board(path: Path, *, nets: Sequence[str] = (), align: Sequence[Alignment] = ()) -> Board:
+def read_board(path: PathLike, *, nets: Sequence[str] = (), align: Sequence[Alignment] = ()) -> Board:
     """Read a board file, or nets of a .kicad_pcb. `nets` and `align` replace those in a board file's [kicad].
 
     Of a board file without [kicad], `nets` chooses among the traces.
     """
+    path = Path(path)
     if path.suffix.lower() in (".kicad_pro", ".kicad_sch"):
         raise InputError(f"{path} is not KiCad's layout. Name {path.with_suffix('.kicad_pcb').name}.")
     if path.suffix.lower() == ".kicad_pcb":

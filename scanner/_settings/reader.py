@@ -4,7 +4,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -17,6 +17,14 @@ from scanner._settings.values import Context, Section
 
 _LIMIT_BYTES = 1 << 20
 _MOST_PROBLEMS = 20
+# Strings and comments come first, so that only what stands outside them is mended.
+_TYPOGRAPHY = re.compile(
+    r"""(?P<kept>"{3}(?:\\.|[^\\])*?(?:"{3,5}|\Z)|'{3}.*?(?:'{3,5}|\Z)|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?|#[^\n]*)"""
+    r'|[\u201c\u201d\u201e](?P<double>[^"\u201c\u201d\u201e\n]*)[\u201c\u201d]'
+    r"|[\u2018\u2019\u201a](?P<single>[^'\u2018\u2019\u201a\n]*)[\u2018\u2019]"
+    r"|[\xa0\u2000-\u200b\u202f\u3000\ufeff\u2212]",
+    re.DOTALL,
+)
 _S = TypeVar("_S", bound=Section)
 
 
@@ -26,6 +34,7 @@ class Document:
 
     path: Path
     text: str
+    changes: Mapping[str, Any] = field(default_factory=dict)  # dotted keys that a campaign sets
 
     @classmethod
     def read(cls, path: Path) -> "Document":
@@ -33,7 +42,7 @@ class Document:
 
     def table(self) -> dict[str, Any]:
         try:
-            return tomllib.loads(self.text)
+            return self._changed(self._in_lower_case(tomllib.loads(_TYPOGRAPHY.sub(_as_typed, self.text))))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{self.path} is not valid TOML: {error}.\n{self._syntax_mend(str(error))}") from None
         except (RecursionError, ValueError):
@@ -55,14 +64,37 @@ class Document:
     def mistake(self, key: str, problem: str) -> InputError:
         return InputError(f"{self.path}: {key}: {problem}")
 
+    def _in_lower_case(self, value: Any) -> Any:
+        """The keys under `options` are a plug-in's own, and stay as they are."""
+        if isinstance(value, list):
+            return [self._in_lower_case(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        table = {}
+        for key, inner in value.items():
+            *ours, theirs = re.split(r"(?i)(\boptions\b)", key, maxsplit=1)
+            if (name := "".join(ours).lower() + theirs if ours else key.lower()) in table:
+                raise self.mistake(key, "This key stands twice, in different case. Keep one.")
+            table[name] = inner if ours else self._in_lower_case(inner)
+        return table
+
+    def _changed(self, table: dict[str, Any]) -> dict[str, Any]:
+        for dotted, value in self.changes.items():
+            *sections, key = dotted.split(".")
+            inner = table
+            for section in sections:
+                inner = inner.setdefault(section, {})
+                if not isinstance(inner, dict):
+                    raise self.mistake(dotted, f"{section} is no single section, so this cannot be set. Set it whole.")
+            inner[key] = value
+        return table
+
     def _syntax_mend(self, message: str) -> str:
         found = re.search(r"line (\d+)", message)
         lines = self.text.rstrip().split("\n")
         line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()[:200]
         if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
             mend = 'Replace the curly quotes with straight ones (").'
-        elif "\xa0" in line:
-            mend = "Replace the no-break spaces with ordinary ones."
         elif "\\" in line:
             mend = "Write file names with / between folders, or in 'single quotes'."
         elif "overwrite" in message or "twice" in message:
@@ -70,6 +102,18 @@ class Document:
         else:
             mend = 'Write key = value, with text and quantities in quotes: step = "5 mm".'
         return f"    {line}\n{mend}"
+
+
+def _as_typed(found: re.Match[str]) -> str:
+    """Undo a word processor's curly quotes, no-break spaces and minus signs."""
+    match found.lastgroup:
+        case "kept":
+            return found[0]
+        case "double":
+            return f'"{found["double"]}"'
+        case "single":
+            return f"'{found['single']}'"
+    return "-" if found[0] == "\u2212" else " "
 
 
 def _problem(model: type[Section], detail: Mapping[str, Any]) -> str:
@@ -105,7 +149,7 @@ def _closest(model: type[Section], location: Sequence[str | int]) -> str | None:
 
 def _fields(model: type[Section], location: Sequence[str | int]) -> dict[str, FieldInfo]:
     """The keys of the section at `location`."""
-    fields = {field.alias or name: field for name, field in model.model_fields.items()}
+    fields = {info.alias or name: info for name, info in model.model_fields.items()}
     keys = [part for part in location if isinstance(part, str)]
     if not keys:
         return fields
