@@ -1,12 +1,15 @@
 """Which method takes which data and options, and the one entrance to them all."""
 
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
-from recon._coherence import reconstruct_coherence
 from recon._model import Reconstruction
-from recon._traces import Board, reconstruct_traces
+from recon._options import check_options
 from recon._types import Options, Pairs, ReconstructionError, Samples
+
+if TYPE_CHECKING:
+    from recon._surface import Mesh
+    from recon._traces import Board
 
 
 @dataclass(frozen=True)
@@ -26,9 +29,14 @@ _METHODS = {
     "phaseless": _Method(("magnitudes",), (*_GRID, "starts")),
     "coherence": _Method(("pairs",), (*_GRID, "regularisation", "rank", "variant", "source_box_m")),
     "traces": _Method(("phase", "magnitudes"), ("variant", "starts", "stopping")),
+    "surface": _Method(("phase", "magnitudes"), ("currents", "variant", "starts", "ground_z_m")),
 }
 _ON_A_GRID = ("fourier", "least-squares", "tikhonov", "eigenmode")
 METHODS = ("auto", *_METHODS)
+_HOW_TO_GIVE = {
+    "board": "Give a board file or a KiCad layout as the board.",
+    "mesh": "Give a mesh file, or the size of a plate or a box around the device.",
+}
 
 
 def reconstruct(
@@ -36,9 +44,10 @@ def reconstruct(
     method: str = "auto",
     options: Options = Options(),  # noqa: B008 - it is frozen
     *,
-    board: Board | None = None,
+    board: "Board | None" = None,
+    mesh: "Mesh | None" = None,
 ) -> Reconstruction:
-    """Find the currents that explain the samples, by one of METHODS. The method traces needs the `board`.
+    """Find the currents that explain the samples, by one of METHODS. traces needs a `board`, and surface a `mesh`.
 
     The result does not depend on the order of the rows, and follows their scale and global phase. Samples or options
     that cannot give a result raise ReconstructionError.
@@ -46,10 +55,18 @@ def reconstruct(
     data: Literal["phase", "magnitudes", "pairs"] = (
         "pairs" if isinstance(samples, Pairs) else "phase" if samples.has_phase else "magnitudes"
     )
-    method = check_method(method, data, options, has_board=board is not None)
+    method = check_method(method, data, options, has_board=board is not None, has_mesh=mesh is not None)
     if isinstance(samples, Pairs):
+        from recon._coherence import reconstruct_coherence
+
         return reconstruct_coherence(samples, options)
+    if mesh is not None:
+        from recon._surface import reconstruct_surface
+
+        return reconstruct_surface(samples, mesh, options)
     if board is not None:
+        from recon._traces import reconstruct_traces
+
         return reconstruct_traces(samples, board, options)
     if method == "spm":
         from recon._spm import reconstruct_spm
@@ -65,14 +82,25 @@ def reconstruct(
 
 
 def check_method(
-    method: str, data: Literal["phase", "magnitudes", "pairs"], options: Options, *, has_board: bool = False
+    method: str,
+    data: Literal["phase", "magnitudes", "pairs"],
+    options: Options,
+    *,
+    has_board: bool = False,
+    has_mesh: bool = False,
 ) -> str:
     """Refuse a method that does not suit the kind of data or the options, before there is any data.
 
-    Returns the method, with "auto" resolved where the kind of data or the board decides it.
+    Returns the method, with "auto" resolved where the kind of data or of geometry decides it.
     """
     if method == "auto":
-        method = "traces" if has_board else {"pairs": "coherence", "magnitudes": "phaseless"}.get(data, "auto")
+        method = (
+            "traces"
+            if has_board
+            else "surface"
+            if has_mesh
+            else {"pairs": "coherence", "magnitudes": "phaseless"}.get(data, "auto")
+        )
     if method not in METHODS:
         raise ReconstructionError(f"There is no method {method!r}. Choose one of {', '.join(METHODS)}.")
     meant = [_METHODS[name] for name in (_ON_A_GRID if method == "auto" else (method,))]
@@ -83,12 +111,13 @@ def check_method(
             f"and the scan has {_DATA[data]}. "
             f"These methods would work: {', '.join(others)}."
         )
-    if has_board != (method == "traces"):
-        raise ReconstructionError(
-            f"The method {method} does not use a board. Leave it out, or use the method traces."
-            if has_board
-            else "The method traces needs the conductors. Give a board file or a KiCad layout as the board."
-        )
+    for user, geometry, given in (("traces", "board", has_board), ("surface", "mesh", has_mesh)):
+        if given and method != user:
+            raise ReconstructionError(f"The method {method} does not use a {geometry}. Leave it out, or use {user}.")
+        if method == user and not given:
+            raise ReconstructionError(f"The method {user} needs a {geometry}. {_HOW_TO_GIVE[geometry]}")
+    if method in ("spm", "phaseless"):
+        check_options(options)
     for option in fields(options):
         if getattr(options, option.name) != option.default and not any(option.name in one.options for one in meant):
             users = " or ".join(name for name, other in _METHODS.items() if option.name in other.options)

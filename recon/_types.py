@@ -84,7 +84,7 @@ class Options:
     source_z_m: float = 0.0
     ground_z_m: float | None = None  # a perfectly conducting plane at or below the sources; None is free space
     source_step_m: float | None = None
-    currents: Literal["electric", "magnetic"] | None = None
+    currents: Literal["electric", "magnetic", "both"] | None = None  # "both" is for the method surface
     regularisation: float | None = None  # relative to the largest singular value
     threshold_db: float | None = None  # eigenmode
     modes: int | None = None  # eigenmode

@@ -12,19 +12,26 @@ _HOMES = {
     "_bench.serve": ("ServedBench", "simulate"),
     "_boards": ("read_board",),
     "_spectrum": ("subtract_background",),
+    "_campaign.night": ("run_campaign",),
     "_faces": ("combine_faces",),
     "_errors": ("InputError", "NfscanError", "RunError"),
     "_examples": ("init",),
     "_exchange": ("predict", "save"),
     "_pictures.plot": ("plot",),
     "_plan.preview": ("Preview",),
-    "_result": ("Result", "reconstruct"),
-    "_scan": ("PairReadings", "RawReadings", "Scan"),
+    "_reconstruction": ("reconstruct",),
+    "_result": ("Result",),
+    "_meshes": ("read_mesh",),
+    "_farfield": ("Emission", "EmissionLine", "FarField", "emission", "far_field", "mute"),
+    "_scan": ("PairReadings", "RawReadings", "Scan", "TieReadings"),
     "_storage.result_file": ("open_result",),
     "_storage.store": ("open_scan",),
 }
 
 __all__ = [
+    "Emission",
+    "EmissionLine",
+    "FarField",
     "Finding",
     "InputError",
     "NfscanError",
@@ -35,19 +42,25 @@ __all__ = [
     "RunError",
     "Scan",
     "ServedBench",
+    "TieReadings",
     "__version__",
     "check_bench",
     "combine_faces",
+    "emission",
+    "far_field",
     "init",
+    "mute",
     "open_result",
     "open_scan",
     "plot",
     "predict",
     "preview",
     "read_board",
+    "read_mesh",
     "reconstruct",
     "resume",
     "run",
+    "run_campaign",
     "save",
     "simulate",
     "subtract_background",
@@ -58,14 +71,18 @@ if _TYPE_CHECKING:
     from scanner._bench.check import Finding, check_bench
     from scanner._bench.serve import ServedBench, simulate
     from scanner._boards import read_board
+    from scanner._campaign.night import run_campaign
     from scanner._errors import InputError, NfscanError, RunError
     from scanner._examples import init
     from scanner._exchange import predict, save
     from scanner._faces import combine_faces
+    from scanner._farfield import Emission, EmissionLine, FarField, emission, far_field, mute
+    from scanner._meshes import read_mesh
     from scanner._pictures.plot import plot
     from scanner._plan.preview import Preview
-    from scanner._result import Result, reconstruct
-    from scanner._scan import PairReadings, RawReadings, Scan
+    from scanner._reconstruction import reconstruct
+    from scanner._result import Result
+    from scanner._scan import PairReadings, RawReadings, Scan, TieReadings
     from scanner._spectrum import subtract_background
     from scanner._storage.result_file import open_result
     from scanner._storage.store import open_scan

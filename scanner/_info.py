@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scanner._drift import gains_at_visits
 from scanner._scan import MISSING, Scan, cautions, measured
 from scanner._units import hertz_list, millimetres
 
@@ -32,9 +33,24 @@ def facts_of(scan: Scan) -> dict[str, Any]:
         "simulated": scan.record.get("simulated", False),
         "started": runs[0]["started"] if runs else None,
         "last_point": datetime.fromtimestamp(max(times_s), UTC).isoformat(timespec="seconds") if len(times_s) else None,
+        "incidents": scan.record.get("incidents", {}),
+        "drift": _drift(scan),
+        **({"estimated_error": scan.record["adaptive"]["error"]} if "adaptive" in scan.record else {}),
         "resumptions": max(len(runs) - 1, 0),
         "instruments": {part: runs[-1][part]["identity"] for part in ("receiver", "stage")} if runs else {},
         "warnings": cautions(scan),
+    }
+
+
+def _drift(scan: Scan) -> dict[str, float] | None:
+    """The most that was corrected, if the scan has tie points."""
+    if not (scan.raw and scan.raw.ties):
+        return None
+    logs = gains_at_visits(scan.raw.ties)
+    return {
+        "degrees": float(np.degrees(np.abs(logs.imag).max())),
+        "db": float(20 / np.log(10) * np.abs(logs.real).max()),
+        "visits": len(logs),
     }
 
 
@@ -63,6 +79,10 @@ def facts_text(facts: Mapping[str, Any]) -> str:
         + (", with phase" if facts["has_phase"] else ", magnitudes only"),
         "Started": facts["started"],
         "Last point": facts["last_point"],
+        "Field error": (error := facts.get("estimated_error")) and f"about {error:.1%}, judged on points not yet seen",
+        "Drift": (drift := facts["drift"])
+        and f"up to {drift['degrees']:.1f} degrees and {drift['db']:.2f} dB, corrected",
+        "Put right": ", ".join(f"{kind.replace('_', ' ')} ({count})" for kind, count in facts["incidents"].items()),
         "Resumptions": facts["resumptions"],
         **{part.capitalize(): identity for part, identity in facts["instruments"].items()},
     }

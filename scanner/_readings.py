@@ -1,17 +1,18 @@
 """From raw readings to a scan's field values and flags."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner._drift import drift_at
 from scanner._plan.grid import Plan
 from scanner._scan import MISSING, WEAK_REFERENCE, PairReadings, RawReadings, Scan, followed_field
 from scanner._spectrum import without
 
-_WEAK_BELOW = 0.1  # of the reference's usual amplitude
+WEAK_BELOW = 0.1  # of the reference's usual amplitude
 
 
 @dataclass(frozen=True)
@@ -66,22 +67,21 @@ def assemble(header: Header, plan: Plan, raw: RawReadings, record: Mapping[str, 
     """The scan is never complete: only the run that ends it may say so."""
     flags = np.empty(raw.probe_v.shape, dtype=np.uint8)
     flags[:] = np.where(np.isfinite(raw.times_s), raw.faults, MISSING)[:, None]
-    pairs = _pairs(plan, raw)
+    steady = _without_drift(raw)
+    pairs = _pairs(plan, steady)
     # A reference has its usual level for as long as it stays in one place.
     moves = np.flatnonzero(plan.reference_moves())[1:]
     for rows in np.split(np.arange(len(flags)), moves):
         if len(rows := rows[flags[rows, 0] == 0]):
             amplitude_v = np.abs(raw.reference_v[rows])
             # A high quantile, not the median: a device may sleep through most of a scan.
-            flags[rows] = np.where(
-                amplitude_v > _WEAK_BELOW * np.quantile(amplitude_v, 0.98, axis=0), 0, WEAK_REFERENCE
-            )
+            flags[rows] = np.where(amplitude_v > WEAK_BELOW * np.quantile(amplitude_v, 0.98, axis=0), 0, WEAK_REFERENCE)
     scan = Scan(
         name=header.name,
         frequencies_hz=header.frequencies_hz,
         points_m=plan.points_m,
         components=plan.components,
-        field=followed_field(pairs) if pairs else _referenced_field(raw, flags),
+        field=followed_field(pairs) if pairs else _referenced_field(steady, flags),
         flags=flags,
         complete=False,
         calibrated=header.calibrated,
@@ -94,6 +94,14 @@ def assemble(header: Header, plan: Plan, raw: RawReadings, record: Mapping[str, 
     if background_v := record.get("background_v"):
         return without(scan, np.broadcast_to(background_v * raw.field_per_volt, flags.shape))
     return scan
+
+
+def _without_drift(raw: RawReadings) -> RawReadings:
+    if raw.ties is None:
+        return raw
+    drift = drift_at(raw.ties, raw.times_s)
+    power_v2 = None if raw.probe_power_v2 is None else raw.probe_power_v2 / np.abs(drift) ** 2
+    return replace(raw, probe_v=raw.probe_v / drift, probe_power_v2=power_v2)
 
 
 def _referenced_field(raw: RawReadings, flags: NDArray[np.uint8]) -> NDArray[np.complex128]:

@@ -1,7 +1,6 @@
-"""A result in memory, and how a scan becomes one."""
+"""A result in memory."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,12 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 import recon
 from scanner._components import COMPONENTS, to_probes
-from scanner._errors import InputError, RunError
-from scanner._scan import Scan, at_columns, frequency_index
-from scanner._spectrum import default_frequencies_hz
-from scanner._units import hertz
+from scanner._errors import InputError
+from scanner._scan import Scan, frequency_index
 
-_COUNTS = ("rank", "modes", "elements")
+_COUNTS = ("rank", "modes", "elements", "iterations", "unknowns")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,64 +52,26 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """What `nfscan reconstruct --json` prints."""
-        methods = {found.method for found in self.reconstructions}
-        return {
-            "method": methods.pop() if len(methods) == 1 else "auto",
-            "complete": self.scan.complete,
-            "frequencies": [
-                {
-                    "frequency_hz": found.model.frequency_hz,
-                    "method": found.method,
-                    "choice": found.choice,
-                    "residual": found.residual,
-                    **{name: round(value) if name in _COUNTS else value for name, value in found.figures.items()},
-                    **found.details,
-                    "sources": [
-                        {key: value for key, value in asdict(source).items() if value is not None}
-                        for source in found.sources
-                    ],
-                    "warnings": list(found.warnings),
-                }
-                for found in self.reconstructions
-            ],
-        }
+        return summary_of(self.scan, [frequency_summary(found) for found in self.reconstructions])
 
 
-def reconstruct(
-    scan: Scan,
-    method: str = "auto",
-    options: recon.Options | None = None,
-    *,
-    frequencies_hz: Iterable[float] | None = None,
-    board: recon.Board | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Result:
-    """Find the sources at every frequency of the scan, or at those given. Flagged readings are left out.
+def summary_of(scan: Scan, frequencies: list[dict[str, Any]]) -> dict[str, Any]:
+    methods = {found["method"] for found in frequencies}
+    return {
+        "method": methods.pop() if len(methods) == 1 else "auto",
+        "complete": scan.complete,
+        "frequencies": frequencies,
+    }
 
-    Of a whole spectrum without phase, only the strongest lines are taken. `board` is for the method traces.
-    `progress(done, total)` is called after each frequency.
-    """
-    if method not in recon.METHODS:
-        raise InputError(f"{method!r} is not a method. Choose from {', '.join(recon.METHODS)}.")
-    if not scan.done:
-        raise InputError("The scan has no readings yet. Go on with nfscan resume.")
-    wanted_hz = default_frequencies_hz(scan) if frequencies_hz is None else frequencies_hz
-    columns = sorted({frequency_index(scan.frequencies_hz, frequency_hz) for frequency_hz in wanted_hz})
-    if not columns:
-        raise InputError("No frequency was chosen. Give at least one, or leave the choice out.")
-    options = options or recon.Options()
-    if options.source_box_m is None and (box_m := scan.record.get("box_m")):
-        options = replace(options, source_box_m=tuple(map(tuple, box_m)))  # type: ignore[arg-type]
-    used = at_columns(scan, columns)
-    found = []
-    for frequency_hz in used.frequencies_hz:
-        try:
-            samples = used.pair_samples(frequency_hz) if used.pairs else used.samples(frequency_hz)
-            found.append(recon.reconstruct(samples, method, options, board=board))
-        except recon.ReconstructionError as error:
-            raise InputError(f"Cannot reconstruct {scan.name} at {hertz(frequency_hz)}: {error}") from None
-        except MemoryError:
-            raise RunError("The memory ran out. Choose a coarser source step, or the method fourier.") from None
-        if progress:
-            progress(len(found), len(columns))
-    return Result(scan=used, options=options, reconstructions=tuple(found))
+
+def frequency_summary(found: recon.Reconstruction) -> dict[str, Any]:
+    return {
+        "frequency_hz": found.model.frequency_hz,
+        "method": found.method,
+        "choice": found.choice,
+        "residual": found.residual,
+        **{name: round(value) if name in _COUNTS else value for name, value in found.figures.items()},
+        **found.details,
+        "sources": [{key: value for key, value in asdict(one).items() if value is not None} for one in found.sources],
+        "warnings": list(found.warnings),
+    }

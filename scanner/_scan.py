@@ -18,7 +18,14 @@ MISSING = 1
 WEAK_REFERENCE = 2
 CLIPPED = 4
 BAD_CAPTURE = 8
-FLAG_NAMES = {MISSING: "missing", WEAK_REFERENCE: "weak_reference", CLIPPED: "clipped", BAD_CAPTURE: "bad_capture"}
+IN_DOUBT = 16
+FLAG_NAMES = {
+    MISSING: "missing",
+    WEAK_REFERENCE: "weak_reference",
+    CLIPPED: "clipped",
+    BAD_CAPTURE: "bad_capture",
+    IN_DOUBT: "position_in_doubt",
+}
 
 MOST_VALUES = 50_000_000  # points times frequencies
 
@@ -26,8 +33,19 @@ _WHY_FLAGGED = {
     WEAK_REFERENCE: "the reference was over 20 dB under its usual level. Check that the device kept running and that "
     "the reference probe picks it up well.",
     CLIPPED: "the receiver was overloaded. Raise its range.",
+    IN_DOUBT: "the tie points did not confirm where they were taken. nfscan resume takes them again.",
     BAD_CAPTURE: "their captures stayed cut short or mismatched. Check the link to the receiver.",
 }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TieReadings:
+    """The visits to tie points, from which drift is corrected."""
+
+    points: NDArray[np.int64]  # (visits, 3), numbers of the scan's points
+    times_s: NDArray[np.float64]  # (visits,)
+    after_break: NDArray[np.bool_]  # (visits,): the first of a run
+    ratios: NDArray[np.complex128]  # (visits, 3, 2, frequencies): probe over reference, read twice at each point
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +62,7 @@ class RawReadings:
     probe_v: NDArray[np.complex128]  # (points, frequencies), peak volts at the receiver
     reference_v: NDArray[np.complex128]
     field_per_volt: NDArray[np.float64]  # (frequencies,), from probe factor, cable loss and amplifier gain
+    ties: TieReadings | None = None
     # Dual-probe scans only:
     probe_power_v2: NDArray[np.float64] | None = None  # (points, frequencies), mean square
     ref_reached_m: NDArray[np.float64] | None = None  # NaN if the reference is moved by hand
@@ -172,4 +191,10 @@ def cautions(scan: Scan) -> list[str]:
     for flag, cause in _WHY_FLAGGED.items():
         if count := np.count_nonzero(scan.flags & flag):
             notes.append(f"{count} readings are flagged and left out, because {cause}")
+    if (verdict := scan.record.get("adaptive")) and verdict["reason"] not in ("accurate", "exhausted"):
+        reached = "an unknown error" if verdict["error"] is None else f"an error of about {verdict['error']:.1%}"
+        remedy = "Lower the noise." if verdict["reason"] == "noise" else "Allow more points, or scan the whole grid."
+        notes.append(
+            f"The adaptive scan ended with {reached}, short of the {verdict['accuracy']:.1%} asked for. {remedy}"
+        )
     return notes + list(scan.record.get("cautions", []))

@@ -22,7 +22,7 @@ class Events:
         thread.start()
         self._feeds.append((feed, thread))
 
-    def emit(self, kind: str, **details: Any) -> None:
+    def emit(self, kind: str, /, **details: Any) -> None:
         for feed, _ in self._feeds:
             feed.put({"event": kind, **details})
 

@@ -17,11 +17,11 @@ from scanner._acquire.events import Event, Events
 from scanner._acquire.record import reconstruct_as_the_job_says
 from scanner._errors import NfscanError
 from scanner._files import remove_leftovers
+from scanner._reconstruction import ONE_THREAD
 from scanner._storage.result_file import write_result_file
 from scanner._storage.store import Companions, open_scan
 
 _MOST_UPDATES = 20
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class LiveReconstruction:
@@ -35,7 +35,7 @@ class LiveReconstruction:
         self._thread = threading.Thread(target=self._relay, name="nfscan-live", daemon=True)
 
     def __enter__(self) -> Self:
-        environment = {**os.environ, **_ONE_THREAD, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = {**os.environ, **ONE_THREAD, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         pipe = subprocess.PIPE
         try:
             self._worker = subprocess.Popen(

@@ -1,9 +1,10 @@
 """What a scan keeps of its set-up, and how that set-up is found again for a resumption."""
 
 import cmath
+import textwrap
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,34 +12,37 @@ from typing import Any
 import numpy as np
 
 import drivers
-from scanner._boards import read_board
 from scanner._errors import InputError
 from scanner._files import PathLike
 from scanner._plan.grid import Plan
-from scanner._plan.setup import Setup, make_setup
+from scanner._plan.setup import Setup, make_setup, recipe_of
 from scanner._readings import Header, assemble, plan_of
-from scanner._result import Result, reconstruct
+from scanner._reconstruction import local_workers, result_of
+from scanner._result import Result
 from scanner._scan import Scan, strongest_frequency_hz
 from scanner._settings.bench import Bench, parse_bench
-from scanner._settings.job import parse_job
+from scanner._settings.job import Job, parse_job
 from scanner._settings.reader import Document
 
 # These change how a bench is reached or how it moves, not what its readings mean. The path is checked anew.
 _OF_A_STAGE = {
-    **dict.fromkeys(("port", "baud", "speed_m_s", "acceleration_m_s2", "safe_to_home"), True),
-    "turn": {"speed_rad_s"},
+    **dict.fromkeys(("port", "baud", "rtscts", "timeout_s", "speed_m_s", "acceleration_m_s2", "safe_to_home"), True),
+    **{name: {"speed_rad_s"} for name in ("turn", "phi", "theta")},
 }
-_MAY_CHANGE: Any = {
-    **dict.fromkeys(("name", "lambda_at_hz", "traffic_log", "limits", "keep_out"), True),
-    "receiver": {"resource", "backend", "timeout_s", "range_dbm", "profile"},
-    "stage": _OF_A_STAGE,
-    "reference": {"stage": _OF_A_STAGE, "limits": True},
-    "probe": {"factor", "cable_loss", "amplifier_gain"},  # compared by their values, since tables may move
-    "simulation": {"clock_rate", "playback", "spoilt_captures"},
+_MAY_CHANGE: dict[type, Any] = {
+    Bench: {
+        **dict.fromkeys(("name", "lambda_at_hz", "traffic_log", "limits", "keep_out", "recovery"), True),
+        "receiver": {"resource", "backend", "timeout_s", "range_dbm", "highest_range_dbm", "profile"},
+        "stage": _OF_A_STAGE,
+        "reference": {"stage": _OF_A_STAGE, "limits": True},
+        "probe": {"factor", "cable_loss", "amplifier_gain"},  # compared by their values, since tables may move
+        "simulation": {"clock_rate", "playback", "spoilt_captures", "faults"},
+    },
+    Job: {"name", "bench", "reconstruct", "keep_out"},
 }
 
 
-def new_scan(setup: Setup) -> Scan:
+def new_scan(setup: Setup, unattended: bool) -> Scan:
     job, bench, plan = setup.job, setup.bench, setup.itinerary.plan
     frequencies_hz = np.array(job.frequencies_hz)
     field_per_volt = setup.calibration.field_per_volt(frequencies_hz)
@@ -46,6 +50,7 @@ def new_scan(setup: Setup) -> Scan:
         "id": str(uuid.uuid4()),
         "simulated": bool(bench.simulation),
         "job": _stored(setup.job_document),
+        "unattended": unattended,
         "runs": [],
     }
     ref_field_per_volt = None
@@ -54,7 +59,9 @@ def new_scan(setup: Setup) -> Scan:
         ref_field_per_volt = np.asarray(field_per_volt * balance, dtype=complex)
         record |= {"first_points": len(plan.points_m), "captures_per_point": job.measure.averages}
     else:
-        plan = Plan(plan.points_m, plan.components)  # the job says where a fixed reference stands
+        plan = Plan(
+            bench.stage.frame.to_space(plan.points_m), plan.components
+        )  # the job says where a fixed reference stands
     calibrated = bench.probe.factor is not None
     header = Header(
         setup.name,
@@ -68,17 +75,14 @@ def new_scan(setup: Setup) -> Scan:
     return assemble(header, plan, header.blank_readings(len(plan.points_m)), record)
 
 
-def with_run(
-    record: Mapping[str, Any], done: int, setup: Setup, instruments: Mapping[str, drivers.Description]
-) -> dict[str, Any]:
-    """A scan's record, with one more start or resumption."""
-    run = {
+def run_entry(done: int, setup: Setup, instruments: Mapping[str, drivers.Description]) -> dict[str, Any]:
+    """What the record keeps of one start or resumption."""
+    return {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "done_before": done,
         "bench": _stored(setup.bench_document),
         **{part: asdict(description) for part, description in instruments.items()},
     }
-    return {**record, "runs": [*record["runs"], run]}
 
 
 def stored_job(scan: Scan) -> Document:
@@ -88,43 +92,64 @@ def stored_job(scan: Scan) -> Document:
 def reconstruct_as_the_job_says(scan: Scan, only_the_strongest: bool = False) -> Result:
     settings = parse_job(stored_job(scan)).reconstruct
     assert settings is not None
-    board = read_board(settings.board) if settings.board else None
-    wanted_hz = (
-        [strongest_frequency_hz(scan, settings.frequencies_hz)] if only_the_strongest else settings.frequencies_hz
-    )
-    return reconstruct(scan, settings.method, settings.options(), frequencies_hz=wanted_hz, board=board)
+    recipe = recipe_of(settings)
+    if only_the_strongest:
+        recipe = replace(recipe, frequencies_hz=[strongest_frequency_hz(scan, settings.frequencies_hz)])
+    order = recipe.for_scan(scan)
+    with local_workers(len(order.scan.frequencies_hz)) as workers:
+        return result_of(order, workers)
 
 
 def resumed_setup(scan: Scan, bench_path: PathLike | None) -> Setup:
-    """The stored job and plan, on the bench as its file now describes it, so that a new port or keep-out counts."""
+    """The stored plan, with job and bench as their files are now, so that a new port or keep-out counts."""
+    job, bench = _as_it_is_now(stored_job(scan), None), _as_it_is_now(_stored_bench(scan), bench_path)
+    require_same_settings(scan, job, bench)
+    setup = make_setup(job, bench, plan_of(scan) if parse_job(job).grid else None)
     assert scan.raw is not None
-    before = _restored(scan.record["runs"][-1]["bench"])
-    now = Document.read(Path(bench_path or before.path)) if bench_path or before.path.exists() else before
-    differences = list(_differences(_essentials(parse_bench(before)), _essentials(parse_bench(now))))
-    if not differences:
-        setup = make_setup(stored_job(scan), now, plan_of(scan))
-        if np.allclose(
-            setup.calibration.field_per_volt(scan.frequencies_hz), scan.raw.field_per_volt, rtol=1e-9, atol=0
-        ):
-            return setup
-        differences = ["probe: factor, cable_loss or amplifier_gain has other values"]
-    raise InputError(
-        f"{now.path} is not the bench on which the scan began (lengths in m):\n"
+    if not np.allclose(
+        setup.calibration.field_per_volt(scan.frequencies_hz), scan.raw.field_per_volt, rtol=1e-9, atol=0
+    ):
+        raise _refusal(bench, "bench", ["probe: factor, cable_loss or amplifier_gain has other values"])
+    return setup
+
+
+def require_same_settings(scan: Scan, job: Document, bench: Document) -> None:
+    for what, parse, before, now in (
+        ("job", parse_job, stored_job(scan), job),
+        ("bench", parse_bench, _stored_bench(scan), bench),
+    ):
+        if differences := list(_differences(_essentials(parse(before)), _essentials(parse(now)))):
+            raise _refusal(now, what, differences)
+
+
+def _refusal(document: Document, what: str, differences: list[str]) -> InputError:
+    return InputError(
+        f"{document.path} is not the {what} with which the scan began (in m, Hz and s):\n"
         + "".join(f"  {difference}\n" for difference in differences)
-        + "Undo those changes, or start a new scan. Addresses, speeds, limits and keep-outs may change."
+        + "Undo those changes, or start a new scan. Addresses, speeds, ranges, limits and keep-outs may change."
     )
 
 
-def _stored(document: Document) -> dict[str, str]:
-    return {"path": str(document.path.absolute()), "text": document.text}
+def _stored(document: Document) -> dict[str, Any]:
+    return {"path": str(document.path.absolute()), "text": document.text, "changes": dict(document.changes)}
 
 
-def _restored(stored: Mapping[str, str]) -> Document:
-    return Document(Path(stored["path"]), stored["text"])
+def _restored(stored: Mapping[str, Any]) -> Document:
+    return Document(Path(stored["path"]), stored["text"], stored["changes"])
 
 
-def _essentials(bench: Bench) -> dict[str, Any]:
-    return bench.model_dump(by_alias=True, exclude=_MAY_CHANGE)
+def _stored_bench(scan: Scan) -> Document:
+    return _restored(scan.record["runs"][-1]["bench"])
+
+
+def _as_it_is_now(stored: Document, other_path: PathLike | None) -> Document:
+    if other_path or stored.path.exists():
+        return replace(Document.read(Path(other_path or stored.path)), changes=stored.changes)
+    return stored
+
+
+def _essentials(settings: Bench | Job) -> dict[str, Any]:
+    return settings.model_dump(by_alias=True, exclude=_MAY_CHANGE[type(settings)])
 
 
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
@@ -132,5 +157,5 @@ def _differences(before: Any, now: Any, key: str = "") -> Iterator[str]:
         for name in before:
             yield from _differences(before[name], now[name], f"{key}.{name}".lstrip("."))
     elif before != now:
-        was, shown = ("given" if isinstance(value, dict | tuple) else repr(value) for value in (before, now))
-        yield f"{key}: " + ("differs" if was == shown else f"was {was}, is {shown}").replace("None", "absent")
+        was, shown = ("absent" if value is None else textwrap.shorten(repr(value), 80) for value in (before, now))
+        yield f"{key}: " + ("differs" if was == shown else f"was {was}, is {shown}")

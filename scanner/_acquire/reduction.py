@@ -18,6 +18,7 @@ _TAPERED_SHARE = 0.05  # at each end of a record
 _OVER_THE_NOISE = 10.0
 _TOLERATED_OUTSIDE = 0.05  # of the power
 _WATCHED_CAPTURES = 24
+_SPARED_CAPTURES = 3  # the weakest may have caught the device falling asleep
 _TOLERATED_SCATTER = 0.25
 
 
@@ -94,7 +95,8 @@ class RecordWatch:
         if len(self._powers) == _WATCHED_CAPTURES:
             return None
         self._powers.append(ref_power)
-        scatter = float(np.std(self._powers) / (np.mean(self._powers) or 1))
+        powers = sorted(self._powers)[_SPARED_CAPTURES:] or [0.0]
+        scatter = float(np.std(powers) / (np.mean(powers) or 1))
         if len(self._powers) < _WATCHED_CAPTURES or scatter <= _TOLERATED_SCATTER:
             return None
         return (

@@ -14,10 +14,11 @@ from scanner._calibration import Calibration
 from scanner._errors import InputError
 from scanner._files import PathLike
 from scanner._plan.workspace import Workspace
-from scanner._settings.bench import Side, Stage, parse_bench
+from scanner._settings.bench import parse_bench
 from scanner._settings.job import Coherence, Measure
 from scanner._settings.reader import Document
-from scanner._units import hertz, place
+from scanner._settings.stage import Side, Stage
+from scanner._units import hertz
 
 _PEAK_VOLTS_AT_0_DBM = 0.1**0.5
 _TRIAL_BANDWIDTH_HZ = 10e6
@@ -63,10 +64,11 @@ def check_bench(bench: PathLike, *, frequency_hz: float | None = None) -> list[F
     return findings
 
 
-def homing_cautions(stage: Stage, workspace: Workspace) -> list[str]:
-    if stage.home and not stage.safe_to_home and any(not stage.z or box.top_m == np.inf for box in workspace.boxes):
-        return ["Homing runs along the controller's own path, which cannot avoid keep-outs. Keep that way clear."]
-    return []
+def homing_cautions(gantry: Gantry, stage: Stage, workspace: Workspace) -> Iterator[str]:
+    if stage.home and not stage.safe_to_home and any(not stage.lifts or box.top_m == np.inf for box in workspace.boxes):
+        yield "Homing runs along the controller's own path, which cannot avoid keep-outs. Keep that way clear."
+    if stage.home and gantry.unhomed:
+        yield f"Homing leaves out {', '.join(gantry.unhomed)}: have it at machine zero when the controller starts."
 
 
 def _described(part: str, description: drivers.Description) -> Iterator[Finding]:
@@ -76,7 +78,7 @@ def _described(part: str, description: drivers.Description) -> Iterator[Finding]
 
 def _try_receiver(wiring: Wiring, frequency_hz: float | None) -> Iterator[Finding]:
     measure = Measure.model_construct(frequencies_hz=(frequency_hz,))
-    with wiring.receiver(measure) as receiver:
+    with wiring.receiver(measure, wiring.bench.receiver.range_dbm) as receiver:
         yield from _described("receiver", receiver.describe())
         if frequency_hz is not None:
             receiver.configure(sweep_of(wiring.bench, measure))
@@ -100,9 +102,8 @@ def _try_digitizer(wiring: Wiring, frequency_hz: float | None) -> Iterator[Findi
             yield Finding("receiver", "ok", f"It takes all {len(trials)} entries of the profile.")
         if frequency_hz is not None:
             record = Coherence.model_construct(bandwidth_hz=min(_TRIAL_BANDWIDTH_HZ, frequency_hz / 4))
-            digitizer.configure(
-                window_of(wiring.bench, Measure.model_construct(frequencies_hz=(frequency_hz,)), record)
-            )
+            measure = Measure.model_construct(frequencies_hz=(frequency_hz,))
+            digitizer.configure(window_of(wiring.bench, measure, record, wiring.bench.receiver.range_dbm))
             yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {_comparison(digitizer.capture())}.")
 
 
@@ -141,7 +142,7 @@ def _try_stage(wiring: Wiring, arm: str) -> Iterator[Finding]:
     with wiring.gantry(arm) as gantry:
         description = gantry.stage.describe()
         yield from _described(side.key, description)
-        yield from (Finding(side.key, "warning", caution) for caution in homing_cautions(side.stage, workspace))
+        yield from (Finding(side.key, "warning", caution) for caution in homing_cautions(gantry, side.stage, workspace))
         try:
             gantry.require_travel(np.array([workspace.low_m, workspace.high_m]))
         except InputError as error:
@@ -165,4 +166,4 @@ def _position(gantry: Gantry, side: Side) -> str:
         f"{mount.axis}{machine[mount.axis] * mount.units_per_si:.3f}" for mount in side.stage.mounts.values()
     )
     position_m = gantry.position_m()
-    return f"At machine {counts}, which is {place(position_m[np.isfinite(position_m)])}."
+    return f"At machine {counts}, which is {side.stage.frame.place_text(position_m[np.isfinite(position_m)])}."

@@ -33,7 +33,7 @@ def simulate(
         raise document.mistake("simulation", "This bench is real. Name one that has a [simulation] section.")
     calibration = Calibration(settings.probe, document)
     with simulating(
-        settings, calibration, 0.01, "y", receiver_port=receiver_port, stage_port=stage_port, pty=pty
+        settings, calibration, 0.01, "", receiver_port=receiver_port, stage_port=stage_port, pty=pty
     ) as served:
         resource, ports = served.receiver_resource, ports_of(settings, served)
         yield ServedBench(

@@ -11,17 +11,28 @@ import numpy as np
 
 import recon
 import sim_backends
+from scanner._bench.curved import InFrame
 from scanner._bench.gantry import to_machine
 from scanner._calibration import Calibration
 from scanner._errors import InputError
-from scanner._plan.steps import ANGLES_RAD, Adjust, ByHand, Place, Switch
+from scanner._frames import PLANE
+from scanner._plan.steps import Adjust, ByHand, Place, Switch
 from scanner._settings import simulation as settings
-from scanner._settings.bench import Bench, Side, TurnAxis
+from scanner._settings.bench import Bench
+from scanner._settings.stage import Side
 from scanner._settings.values import Point
 from scanner._storage.store import open_scan
 
 _SPARE_TRAVEL_UNITS = 2.0
-_INSTRUMENTS: dict[str, Any] = {"keysight-pna": "pna", "keysight-infiniivision": "infiniivision"}
+_INSTRUMENTS: dict[str, Any] = {
+    "keysight-pna": "pna",
+    "rohde-schwarz-vna": "znb",
+    "keysight-ena": "ena",
+    "copper-mountain": "copper-mountain",
+    "keysight-infiniivision": "infiniivision",
+}
+_FIRMWARES: dict[str, Any] = {"marlin": "marlin", "optosigma-shot": "shot"}
+_Z_HOMES_UP, _A_HOMES_TOO = {23: 4}, {46: 8}
 
 
 @contextmanager
@@ -36,26 +47,28 @@ def simulating(
     stage_port: int = 0,
     pty: bool = False,
 ) -> Iterator[sim_backends.SimulatedBench]:
-    simulation, probe = bench.simulation, bench.probe
+    simulation, probe, frame = bench.simulation, bench.probe, bench.stage.frame
     assert simulation is not None
     stages = {name: _stage(side, simulation) for name, side in bench.sides.items()}
     with ExitStack() as stack:
         try:
+            device = _device(simulation)
             setup = sim_backends.BenchSetup(
-                device=_device(simulation),
+                device=device if frame is PLANE else InFrame(device.field, frame),
                 stage=stages["probe"],
                 reference_stage=stages.get("reference"),
                 probe=sim_backends.ProbeSetup(
                     magnetic=probe.field == "H",
                     length_m=probe.length_m,
                     volts_per_field=_volts_per_field(bench, calibration),
-                    normal=probe.orientation == "z",
-                    angle_rad=ANGLES_RAD.get(probe.orientation or orientation, 0.0),
+                    normal=probe.orientation not in (None, *frame.orientations),
+                    angle_rad=frame.turn_rad(probe.orientation or orientation or frame.orientations[1]) or 0.0,
                     height_m=height_m if probe.height_m is None else probe.height_m,
                 ),
                 receiver=_receiver(bench, simulation, frequencies_hz),
                 clock_rate=simulation.clock_rate,
                 seed=simulation.seed,
+                faults=_faults(simulation.faults),
             )
             served = sim_backends.SimulatedBench(setup, receiver_port=receiver_port, stage_port=stage_port, pty=pty)
             stack.enter_context(served)
@@ -68,19 +81,24 @@ def ports_of(bench: Bench, served: sim_backends.SimulatedBench) -> dict[str, str
     return {name: served.stage_url if name == "probe" else served.reference_stage_url for name in bench.sides}
 
 
-def operator_of(served: sim_backends.SimulatedBench) -> Callable[[ByHand], None]:
+def operator_of(bench: Bench, served: sim_backends.SimulatedBench) -> Callable[[ByHand], None]:
     def operate(step: ByHand) -> None:
         if isinstance(step, Place):
             served.place_reference(step.at_m.tolist(), [float(axis == step.orientation) for axis in "xyz"])
         elif isinstance(step, Switch):
             served.switch_device(step.on)
         elif isinstance(step, Adjust):
-            if step.orientation in ANGLES_RAD:
-                (served.turn_probe if step.arm == "probe" else served.turn_reference)(ANGLES_RAD[step.orientation])
+            if step.orientation and (turn_rad := bench.stage.frame.turn_rad(step.orientation)) is not None:
+                (served.turn_probe if step.arm == "probe" else served.turn_reference)(turn_rad)
             if step.height_m is not None:
                 (served.lift_probe if step.arm == "probe" else served.lift_reference)(step.height_m)
 
     return operate
+
+
+def _faults(faults: settings.Faults) -> sim_backends.Faults:
+    drift = math.degrees(faults.drift_an_hour_rad), faults.gain_drift_an_hour_db
+    return sim_backends.Faults(faults.rates(), faults.late_by_s, faults.lost_distance_m, faults.sleep_for_s, *drift)
 
 
 def _volts_per_field(bench: Bench, calibration: Calibration) -> Callable[[float], complex]:
@@ -99,7 +117,7 @@ def _receiver(
             np.array([simulation.reference_at_m]), np.array([simulation.reference_direction]), magnetic
         )
     dialects = {"cross-domain": simulation.dialect, "spectrum-analyzer": f"{bench.receiver.dialect or 'keysight'}-sa"}
-    instrument: Any = (_INSTRUMENTS | dialects)[bench.receiver.driver]
+    instrument: Any = (_INSTRUMENTS | dialects).get(bench.receiver.driver, "pna")
     return sim_backends.ReceiverSetup(
         probe_port=bench.receiver.probe_port,
         reference_port=bench.receiver.reference_port,
@@ -117,21 +135,28 @@ def _receiver(
 
 def _stage(side: Side, simulation: settings.Simulation) -> sim_backends.StageSetup:
     """A controller set up as a careful owner would: motors held, soft limits on, travel to match the bench."""
-    stage, limits = side.stage, side.limits
-    spans = {"x": limits.x_m, "y": limits.y_m, "z": limits.z_m, "angle": (0.0, math.pi / 2)}
+    stage = side.stage
+    spans = {**dict(zip(stage.frame.coordinates, side.spans, strict=True)), "turn": (0.0, math.pi / 2)}
+    # The simulator knows three coordinates and a turn, whatever they mean.
+    names = dict(zip(spans, ("x", "y", "z", "angle"), strict=True))
     firmware_settings: dict[int, float] = {1: 255, 20: int(stage.home), 22: int(stage.home), 24: 300, 25: 3000}
     mounts = {}
     for name, mount in stage.mounts.items():
         scale, number = mount.units_per_si, "XYZABC".index(mount.axis)
-        mounts[name] = sim_backends.Mount(mount.axis, mount.origin_si * scale, -scale if mount.reversed else scale)
-        speed = (mount.speed_rad_s if isinstance(mount, TurnAxis) else stage.speed_m_s) * scale
-        farthest = max(abs(to_machine(mount, value)) for value in spans[name] or ()) * scale
+        mounts[names[name]] = sim_backends.Mount(
+            mount.axis, mount.origin_si * scale, -scale if mount.reversed else scale
+        )
+        speed = stage.speed_si_s(mount) * scale
+        farthest = max(abs(to_machine(mount, value)) for value in spans[name]) * scale
         firmware_settings[110 + number] = 60 * speed
         firmware_settings[120 + number] = speed * stage.acceleration_m_s2 / stage.speed_m_s
         firmware_settings[130 + number] = math.ceil(farthest) + _SPARE_TRAVEL_UNITS
-    return sim_backends.StageSetup(
-        mounts, simulation.firmware, firmware_settings, simulation.ringing_m, simulation.ringing_time_s
-    )
+    if stage.driver == "grbl" and stage.home and any(mount.axis == "A" for mount in stage.mounts.values()):
+        firmware_settings |= _A_HOMES_TOO
+    if stage.driver == "marlin" and stage.options.get("home_z"):
+        firmware_settings |= _Z_HOMES_UP
+    flaws = simulation.ringing_m, simulation.ringing_time_s, simulation.backlash_m
+    return sim_backends.StageSetup(mounts, _FIRMWARES.get(stage.driver, simulation.firmware), firmware_settings, *flaws)
 
 
 def _device(simulation: settings.Simulation) -> sim_backends.Device:

@@ -1,5 +1,6 @@
 """Opening a bench's instruments. Only `wired` knows whether they are real."""
 
+import inspect
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -11,15 +12,27 @@ from typing import Any, TypeVar
 
 import drivers
 from scanner._bench.gantry import Gantry, machine_axes
+from scanner._bench.lock import addresses_of, holding
 from scanner._calibration import Calibration
 from scanner._errors import InputError
 from scanner._examples import EXAMPLES
 from scanner._plan.steps import ByHand
+from scanner._plugins import RECEIVERS, STAGES, load_driver
 from scanner._settings.bench import Bench
 from scanner._settings.job import Coherence, Measure
 from scanner._settings.reader import Document
 
 _Log = Callable[[str], None]
+_CLASSES = {
+    "keysight-pna": "KeysightPna",
+    "rohde-schwarz-vna": "RohdeSchwarzVna",
+    "keysight-ena": "NumberedTraceVna",
+    "copper-mountain": "NumberedTraceVna",
+    "grbl": "Grbl",
+    "marlin": "Marlin",
+    "optosigma-shot": "Shot",
+}
+_SERIAL = {"optosigma-shot": (9600, True)}  # baud and RTS/CTS, where not 115200 without
 _R = TypeVar("_R", bound=drivers.Receiver | drivers.Digitizer)
 
 
@@ -35,17 +48,22 @@ class Wiring:
     sleep: Callable[[float], None] = time.sleep
     operator: Callable[[ByHand], None] | None = None  # a simulated bench brings its own
 
-    def receiver(self, measure: Measure) -> AbstractContextManager[drivers.Receiver]:
+    def receiver(self, measure: Measure, range_dbm: float) -> AbstractContextManager[drivers.Receiver]:
         settings = self.bench.receiver
+        if settings.captures:
+            return _closing(drivers.ToneReceiver(self._open_digitizer(), range_dbm=range_dbm))
         if not settings.has_phase:
             how: dict[str, Any] = {"whole_spectrum": measure.whole_spectrum, "hold_s": measure.hold_s}
             return _closing(
-                drivers.SpectrumAnalyzer(self._link(), dialect=settings.dialect, range_dbm=settings.range_dbm, **how)
+                drivers.SpectrumAnalyzer(self._link(), dialect=settings.dialect, range_dbm=range_dbm, **how)
             )
-        if settings.captures:
-            return _closing(drivers.ToneReceiver(self._open_digitizer(), range_dbm=settings.range_dbm))
+        driver = (
+            getattr(drivers, _CLASSES[settings.driver])
+            if settings.driver in _CLASSES
+            else load_driver(RECEIVERS, settings.driver)
+        )
         ports = {"probe_port": settings.probe_port, "reference_port": settings.reference_port}
-        return _closing(drivers.KeysightPna(self._link(), **ports))
+        return _closing(_built(driver, "receiver", self._link(), **ports, **settings.options))
 
     def digitizer(self) -> AbstractContextManager[drivers.Digitizer]:
         return _closing(self._open_digitizer())
@@ -53,8 +71,19 @@ class Wiring:
     @contextmanager
     def gantry(self, arm: str, cancel: threading.Event | None = None) -> Iterator[Gantry]:
         side = self.bench.sides[arm]
-        link = drivers.SerialLink(self.ports[arm], baud=side.stage.baud, log=self._log_as(side.key))
-        with closing(drivers.Grbl(link, machine_axes(side.stage), cancel=cancel)) as stage:
+        settings = side.stage
+        driver = (
+            getattr(drivers, _CLASSES[settings.driver])
+            if settings.driver in _CLASSES
+            else load_driver(STAGES, settings.driver)
+        )
+        baud, rtscts = _SERIAL.get(settings.driver, (115200, False))
+        rtscts = rtscts if settings.rtscts is None else settings.rtscts
+        link = drivers.SerialLink(
+            self.ports[arm], baud=settings.baud or baud, rtscts=rtscts, log=self._log_as(side.key)
+        )
+        options = {**({"timeout_s": settings.timeout_s} if settings.timeout_s else {}), **settings.options}
+        with closing(_built(driver, side.key, link, machine_axes(settings), cancel=cancel, **options)) as stage:
             yield Gantry(stage, side)
 
     def _open_digitizer(self) -> drivers.Digitizer:
@@ -71,6 +100,15 @@ class Wiring:
     def _log_as(self, instrument: str) -> _Log | None:
         log = self.log
         return (lambda line: log(f"{instrument} {line}")) if log else None
+
+
+def _built(driver: Callable[..., Any], key: str, link: Any, *arguments: Any, **options: Any) -> Any:
+    try:
+        inspect.signature(driver).bind(link, *arguments, **options)
+    except TypeError as error:
+        link.close()
+        raise InputError(f"{key}.options: The driver {error}. See its documentation.") from None
+    return driver(link, *arguments, **options)
 
 
 @contextmanager
@@ -99,9 +137,9 @@ def sweep_of(bench: Bench, measure: Measure) -> drivers.Sweep:
     return drivers.Sweep(measure.frequencies_hz, measure.bandwidth_hz, _source_dbm(bench, measure))
 
 
-def window_of(bench: Bench, measure: Measure, coherence: Coherence) -> drivers.Window:
+def window_of(bench: Bench, measure: Measure, coherence: Coherence, range_dbm: float) -> drivers.Window:
     record = coherence.bandwidth_hz, coherence.samples, coherence.sample_rate_hz
-    return drivers.Window(measure.frequencies_hz[0], *record, bench.receiver.range_dbm, _source_dbm(bench, measure))
+    return drivers.Window(measure.frequencies_hz[0], *record, range_dbm, _source_dbm(bench, measure))
 
 
 def _source_dbm(bench: Bench, measure: Measure) -> float | None:
@@ -114,11 +152,11 @@ def wired(
     bench: Bench,
     calibration: Calibration,
     height_m: float = 0.01,
-    orientation: str = "y",
+    orientation: str = "",
     frequencies_hz: tuple[float, ...] = (),
 ) -> Iterator[Wiring]:
     """A simulated bench starts here. Where its file is silent, its probe is mounted and its device sends as given."""
-    with ExitStack() as stack:
+    with holding(addresses_of(bench)), ExitStack() as stack:
         log = stack.enter_context(_traffic_log(bench.traffic_log)) if bench.traffic_log else None
         if bench.simulation is None:
             ports = {name: str(side.stage.port) for name, side in bench.sides.items()}
@@ -128,7 +166,7 @@ def wired(
 
             served = stack.enter_context(simulating(bench, calibration, height_m, orientation, frequencies_hz))
             ports = ports_of(bench, served)
-            yield Wiring(bench, served.receiver_resource, "@py", ports, log, served.sleep, operator_of(served))
+            yield Wiring(bench, served.receiver_resource, "@py", ports, log, served.sleep, operator_of(bench, served))
 
 
 @contextmanager

@@ -7,13 +7,11 @@ from typing import Annotated
 import typer
 
 import scanner
-from scanner._cli.output import AsJson, Force, option_value, show, show_json, tell
+from scanner._cli.output import AsEvents, AsJson, Force, option_value, show, show_json, tell
 from scanner._errors import InputError
 from scanner._examples import DEMO_BENCH, DEMO_JOB, unused_demo_folder
 from scanner._files import check_output, replacing
 from scanner._units import FREQUENCY
-
-_Events = Annotated[bool, typer.Option("--events", help="Print a JSON object a line for each event.")]
 
 
 def demo(
@@ -35,11 +33,26 @@ def demo(
 
 
 def check(
-    bench: Annotated[Path, typer.Argument(metavar="BENCH.toml")],
+    bench: Annotated[
+        Path | None, typer.Argument(metavar="[BENCH.toml]", help="Without it, look for instruments.")
+    ] = None,
     frequency: Annotated[str | None, typer.Option(metavar="F", help="Also take one reading, such as at 2GHz.")] = None,
+    resource: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Look at this VISA resource only.")] = None,
+    port: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Look at this serial port only.")] = None,
+    backend: Annotated[str, typer.Option(metavar="NAME", help="pyvisa's backend, for looking.")] = "@py",
+    network: Annotated[bool, typer.Option("--network", help="Also look on the LAN, by broadcast.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Write the suggested bench file.")] = None,
     as_json: AsJson = False,
+    force: Force = False,
 ) -> None:
-    """Try every instrument of a bench and report all problems. Nothing moves."""
+    """Try every instrument of a bench, or find instruments and suggest a bench. Nothing moves."""
+    if bench is None:
+        _suggest(resource or [], port or [], backend, network, out, as_json, force)
+        return
+    if resource or port or network or out:
+        raise InputError(
+            "--resource, --port, --network and --out look for instruments. Leave out the bench file, or them."
+        )
     frequency_hz = None if frequency is None else option_value("--frequency", frequency, FREQUENCY)
     findings = scanner.check_bench(bench, frequency_hz=frequency_hz)
     statuses = {finding.status for finding in findings}
@@ -47,9 +60,31 @@ def check(
     if as_json:
         show_json({"ok": not status, "findings": [vars(finding) for finding in findings]})
     else:
-        show("\n".join(f"{finding.status:8} {finding.part}: {finding.message}" for finding in findings))
+        _show_findings(findings)
         (tell if status else show)(f"{bench} is {'not ready: mend the above' if status else 'ready'}.")
     raise typer.Exit(status)
+
+
+def _show_findings(findings: "list[scanner.Finding]") -> None:
+    show("\n".join(f"{finding.status:8} {finding.part}: {finding.message}" for finding in findings))
+
+
+def _suggest(
+    resources: list[str], ports: list[str], backend: str, network: bool, out: Path | None, as_json: bool, force: bool
+) -> None:
+    from scanner._bench.discover import discover
+
+    if out:
+        check_output(out, force)
+    found = discover(resources, ports, backend, network)
+    if out:
+        with replacing(out) as temporary:
+            temporary.write_text(found.bench_text, encoding="utf-8")
+    if as_json:
+        show_json({"findings": [vars(finding) for finding in found.findings], "bench": found.bench_text})
+    else:
+        _show_findings(found.findings)
+        show(f"\nBench file: {out}" if out else f"\n{found.bench_text}\nAdd --out FILE.toml to save this.")
 
 
 def run(
@@ -58,7 +93,7 @@ def run(
     bench: Annotated[Path | None, typer.Option(metavar="BENCH.toml", help="Instead of the job's own bench.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Show path, duration and sampling; move nothing.")] = False,
     picture: Annotated[Path | None, typer.Option(metavar="FILE.png", help="With --dry-run: draw the path.")] = None,
-    events: _Events = False,
+    events: AsEvents = False,
     force: Force = False,
 ) -> None:
     """Measure a job. Ctrl-C stops the stage and leaves a scan that can be resumed."""
@@ -92,7 +127,7 @@ def resume(
     trust_position: Annotated[
         bool, typer.Option("--trust-position", help="A stage without homing is where its controller believes.")
     ] = False,
-    events: _Events = False,
+    events: AsEvents = False,
 ) -> None:
     """Finish a scan that was stopped, killed or cut off."""
     from scanner._cli.watch import Terminal

@@ -13,6 +13,7 @@ from scanner._errors import InputError
 
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+AsEvents = Annotated[bool, typer.Option("--events", help="Print a JSON object a line for each event.")]
 
 _MOST_SOURCES_SHOWN = 12
 
@@ -50,6 +51,14 @@ def option_value(flag: str, text: str, dimension: units.Dimension) -> float:
     return value
 
 
+def optional_value(flag: str, text: str | None, dimension: units.Dimension) -> float | None:
+    return None if text is None else option_value(flag, text, dimension)
+
+
+def text_option(metavar: str, help_text: str) -> Any:
+    return typer.Option(metavar=metavar, help=help_text, show_default=False)
+
+
 def option_values(flag: str, text: str, count: int, example: str) -> list[float]:
     """Several lengths, separated by commas."""
     if len(parts := text.split(",")) != count:
@@ -66,7 +75,7 @@ def sources_text(summary: Mapping[str, Any]) -> str:
         if "rank_rule" in found:
             lines.append(f"  {found['rank_rule']}")
         if "traces" in found:
-            from scanner._boards import traces_text
+            from scanner._boards.text import traces_text
 
             lines += [f"  {line}" for line in traces_text(found)]
         else:

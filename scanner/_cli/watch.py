@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from typing import Any
 
 from rich.console import Console
@@ -19,7 +20,9 @@ _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 class Terminal:
-    def __init__(self, as_events: bool) -> None:
+    def __init__(self, as_events: bool, quiet: bool = False) -> None:
+        """If `quiet`, standard output is kept free of results."""
+        self._quiet = quiet
         self.cancel = threading.Event()
         self._as_events = as_events
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -33,7 +36,7 @@ class Terminal:
         self._shows_bar = self._console.is_interactive and not as_events
         self._task: TaskID | None = None
         self._since_s, self._since_done, self._tenths, self._found = 0.0, 0, 0, ""
-        self._asking = False
+        self._asking = self._has_homed = False
 
     @contextmanager
     def attached(self) -> Iterator[dict[str, Any]]:
@@ -80,17 +83,33 @@ class Terminal:
         match event["event"]:
             case "notice":
                 self._console.print(harmless(f"Warning: {event['message']}"))
-            case "homing":
+            case "incident":
+                self._console.print(harmless(event["message"]))
+            case "campaign":
+                lines = [
+                    f"{job['name']}: {duration(job['duration_s']) if job['duration_s'] else 'done'}"
+                    for job in event["jobs"]
+                ]
+                start, end = (f"{datetime.fromisoformat(event[key]):%a %H:%M}" for key in ("start", "end"))
+                lines.append(f"About {duration(event['duration_s'])} on a real bench: from {start} to {end}")
+                self._console.print(harmless("\n".join(lines)))
+            case "job":
+                self._console.print(harmless(f"Job {event['number']} of {event['jobs']}: {event['name']}"))
+            case "homing" if not self._has_homed:
+                self._has_homed = True
                 self._console.print("Homing the stage")
             case "start":
                 self._since_s, self._since_done = time.monotonic(), event["done"]
+                self._tenths, self._found = 0, ""
+                if self._task is not None:
+                    self._bar.remove_task(self._task)
                 self._task = self._bar.add_task("", total=event["total"], completed=event["done"])
             case "point":
                 self._advance(event["done"], event["total"])
             case "end":
                 self._hide_bar()
             case "reconstruction" if event["final"]:
-                show(f"{sources_text(event)}\nResult: {event['path']}")
+                (tell if self._quiet else show)(f"{sources_text(event)}\nResult: {event['path']}")
             case "reconstruction":
                 found = event["frequencies"][0]
                 sources = found["sources"]

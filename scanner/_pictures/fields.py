@@ -40,6 +40,8 @@ def field_panels(scan: Scan, frequency_hz: float, sources: Sequence[recon.Source
     panels: list[Panel] = [
         partial(kind, scan, column, layer, sources) for layer in layers[:_MOST_LAYERS] for kind in kinds
     ]
+    if "adaptive" in scan.record:
+        panels.append(partial(_uncertainty, scan))
     return panels, f" (the first {_MOST_LAYERS} of {len(layers)} maps)" if len(layers) > _MOST_LAYERS else ""
 
 
@@ -97,6 +99,20 @@ def _amplitude(scan: Scan, column: int, layer: _Layer, sources: Sequence[recon.S
         axes.plot(*layer.view.project(places_m).T, "x", color="red", label="references")
         axes.legend(loc="lower left", fontsize=8, handletextpad=0, borderpad=0.2)
     mark_sources(axes, layer.view, sources)
+
+
+def _uncertainty(scan: Scan, axes: Axes) -> None:
+    verdict = scan.record["adaptive"]
+    level_map(
+        axes,
+        FromAbove(),
+        np.array(verdict["points_m"]),
+        np.array(verdict["uncertainty"]),
+        "dB under the peak field",
+        "cividis",
+    )
+    axes.plot(*scan.points_m[:, :2].T * 1e3, ".", color="red", markersize=2)
+    axes.set_title(f"Uncertainty, and the {scan.total} points measured")
 
 
 def _mean_over_passes(points_m: Real, components: NDArray[np.str_], levels: Real) -> tuple[Real, Real]:

@@ -12,8 +12,7 @@ from matplotlib.patches import Rectangle
 
 from scanner._pictures.fields import Panel, field_panels, spectrum_panel
 from scanner._pictures.findings import finding_panels
-from scanner._pictures.maps import label_plane
-from scanner._plan.preview import Preview
+from scanner._plan.preview import Preview, legs_and_paths
 from scanner._result import Result
 from scanner._scan import Scan
 from scanner._spectrum import is_spectrum
@@ -32,7 +31,8 @@ def scan_figure(scan: Scan, frequency_hz: float) -> Figure:
 
 def result_figure(result: Result, frequency_hz: float) -> Figure:
     found = result.at(frequency_hz)
-    panels, left_out = field_panels(result.scan, frequency_hz, found.sources)
+    marked = () if found.method == "traces" else found.sources  # numbers would be taken for the traces' names
+    panels, left_out = field_panels(result.scan, frequency_hz, marked)
     return _page(finding_panels(result, found) + panels, _title(result.scan, frequency_hz) + left_out, found.warnings)
 
 
@@ -62,20 +62,24 @@ def _title(scan: Scan, frequency_hz: float) -> str:
 
 
 def _path_from_above(preview: Preview, axes: Axes) -> None:
-    path_mm, workspace = preview.path_m * 1e3, preview._workspace
-    axes.plot(*path_mm[:, :2].T, linewidth=0.7)
-    axes.plot(*preview.points_m[:, :2].T * 1e3, "k.", markersize=2)
-    axes.plot(*path_mm[0, :2], "go", label="start")
-    low, high = workspace.low_m[:2] * 1e3, workspace.high_m[:2] * 1e3
+    itinerary = preview._itinerary
+    frame, workspace = itinerary.arms["probe"].side.stage.frame, itinerary.arms["probe"].workspace
+    scales = np.array([180 / np.pi if frame.is_angle(axis) else 1e3 for axis in (0, 1)])
+    path = legs_and_paths(itinerary)[1]["probe"][:, :2] * scales
+    axes.plot(*path.T, linewidth=0.7)
+    axes.plot(*(itinerary.plan.points_m[:, :2] * scales).T, "k.", markersize=2)
+    axes.plot(*path[0], "go", label="start")
+    low, high = workspace.low_m[:2] * scales, workspace.high_m[:2] * scales
     axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, linestyle="--", label="limits"))
     for index, box in enumerate(workspace.boxes):
         size, label = (box.high_m - box.low_m) * 1e3, "" if index else "keep-outs"
         axes.add_patch(Rectangle(tuple(box.low_m * 1e3), *size, color="tab:red", alpha=0.35, label=label))
-    label_plane(axes)
-    axes.set_title("Path from above")
+    x, y = (f"{frame.coordinates[axis]} ({'degrees' if frame.is_angle(axis) else 'mm'})" for axis in (0, 1))
+    axes.set(title="Path", xlabel=x, ylabel=y, aspect="equal" if scales[0] == scales[1] else "auto")
 
 
 def _height_along_path(preview: Preview, axes: Axes) -> None:
+    name = preview._itinerary.arms["probe"].side.stage.frame.coordinates[2]
     travelled_m = np.append(0, np.cumsum(np.linalg.norm(np.diff(preview.path_m, axis=0), axis=1)))
-    axes.plot(travelled_m, preview.path_m[:, 2] * 1e3, linewidth=1)
-    axes.set(title="Height along the path", xlabel="travelled (m)", ylabel="z (mm)", ylim=(0, None))
+    axes.plot(travelled_m, legs_and_paths(preview._itinerary)[1]["probe"][:, 2] * 1e3, linewidth=1)
+    axes.set(title=f"{name} along the path", xlabel="travelled (m)", ylabel=f"{name} (mm)", ylim=(0, None))

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 import recon
+from scanner._pictures import surface
 from scanner._pictures.fields import Panel
 from scanner._pictures.maps import FromAbove, Real, Unfolded, level_map, mark_sources
 from scanner._pictures.traces import draw_layout, draw_profiles, draw_ranking
@@ -21,6 +22,9 @@ _MOST_LISTED = 14
 def finding_panels(result: Result, found: recon.Reconstruction) -> list[Panel]:
     if found.method == "traces":
         return [partial(draw, details=found.details) for draw in (draw_layout, draw_ranking, draw_profiles)]
+    if found.method == "surface":
+        drawn = (partial(surface.draw_currents, reconstruction=found, kind=kind) for kind in surface.kinds(found))
+        return [*drawn, partial(surface.draw_convergence, reconstruction=found)]
     box_m = result.options.source_box_m
     view = Unfolded(np.array(box_m)) if box_m and found.method == "coherence" else FromAbove()
     places_m, strengths = _strengths(found.model)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scanner._errors import InputError
-from scanner._plan.steps import ANGLES_RAD, Adjust, Move, Step, Turn
+from scanner._plan.steps import Adjust, Move, Step, Turn
 from scanner._plan.workspace import Points, Workspace
-from scanner._settings.bench import Probe, Side
-from scanner._units import place
+from scanner._settings.bench import Probe
+from scanner._settings.stage import Side
 
 MOTOR_STEP_M = 5e-5  # a stage may rest this far from where it was sent
+_FINAL_DIRECTION = np.array([1, 1, -1])
 
 
 class Pose(NamedTuple):
@@ -35,7 +36,7 @@ class Arm:
     def approach(self, start_m: Points, goal: Pose, other_m: Points | None) -> list[Step]:
         """From wherever the stage stands, by way of the safe height."""
         stage = self.side.stage
-        if not stage.z:
+        if not stage.lifts:
             start_m = np.append(start_m[:2], goal.point_m[2])
         workspace = self.workspace.avoiding(other_m, self.apart_m)
         if workspace.obstacles(start_m, start_m):
@@ -45,7 +46,7 @@ class Arm:
         obstacles = workspace.obstacles(start_m, workspace.lifted(start_m))
         if lost or obstacles:
             raise InputError(
-                f"The {self.name} stands at {place(start_m)}, "
+                f"The {self.name} stands at {stage.frame.place_text(start_m)}, "
                 f"{'outside the limits' if lost else f'too near {obstacles}'}"
                 f", so it was not moved further. Check the origins under [{self.side.key}], or bring it clear."
             )
@@ -57,9 +58,9 @@ class Arm:
     def between(self, start: Pose, goal: Pose, other_m: Points | None) -> list[Step]:
         workspace = self.workspace.avoiding(other_m, self.apart_m)
         turn, lift = start.orientation != goal.orientation, start.point_m[2] != goal.point_m[2]
-        if turn or (lift and not self.side.stage.z):
+        if turn or (lift and not self.side.stage.lifts):
             return self._from_above(workspace, start.point_m, goal, turn, lift)
-        return [Move(self.name, point_m) for point_m in workspace.route(start.point_m, goal.point_m)]
+        return self._moves(workspace, start.point_m, goal.point_m, settled=True)
 
     def retreat(self, start: Pose) -> list[Step]:
         """Leave the probe at the safe height."""
@@ -67,16 +68,31 @@ class Arm:
 
     def _from_above(self, workspace: Workspace, start_m: Points, goal: Pose, turn: bool, lift: bool) -> list[Step]:
         stage, (end_m, orientation) = self.side.stage, goal
-        above_m = workspace.lifted(start_m if stage.z else np.append(start_m[:2], end_m[2]))
-        by_hand = Adjust(
-            self.name,
+        above_m = workspace.lifted(start_m if stage.lifts else np.append(start_m[:2], end_m[2]))
+        by_hand = (
             orientation if turn and not stage.turn else None,
-            float(end_m[2]) if lift and not stage.z else None,
+            float(end_m[2]) if lift and not stage.lifts else None,
         )
         steps: list[Step] = [Move(self.name, above_m)]
-        if by_hand != Adjust(self.name, None, None):
-            # Without a z axis, the height must be right before the probe goes anywhere.
-            steps.insert(1 if stage.z else 0, by_hand)
-        if turn and stage.turn and orientation in ANGLES_RAD:
-            steps.append(Turn(self.name, ANGLES_RAD[orientation]))
-        return steps + [Move(self.name, point_m) for point_m in workspace.route(above_m, end_m)]
+        if by_hand != (None, None):
+            # Without an axis for it, the height must be right before the probe goes anywhere.
+            steps.insert(1 if stage.lifts else 0, Adjust(self.name, *by_hand, stage.frame))
+        if turn and stage.turn and (turn_rad := stage.frame.turn_rad(orientation)) is not None:
+            steps.append(Turn(self.name, turn_rad))
+        return steps + self._moves(workspace, above_m, end_m, settled=False)
+
+    def _moves(self, workspace: Workspace, start_m: Points, end_m: Points, settled: bool) -> list[Step]:
+        """With backlash, every point is entered from lower x and y and from above, as the start was if `settled`."""
+        way = workspace.route(start_m, end_m)
+        if backlash_m := self.side.stage.backlash_m:
+            runs_back = (np.diff([start_m, *way], axis=0) * _FINAL_DIRECTION < 0).any(axis=0)
+            runs_back[:2] |= not settled
+            if (before_m := end_m - _FINAL_DIRECTION * runs_back * backlash_m).tolist() != end_m.tolist():
+                if workspace.allows(before_m[None])[0] and not workspace.obstacles(before_m, end_m):
+                    way = [*workspace.route(start_m, before_m), end_m]
+                elif not workspace.other_probe:  # beside the other probe, its distance comes first
+                    raise InputError(
+                        f"There is no room to take up the backlash before {self.side.stage.frame.place_text(end_m)}. "
+                        "Keep the grid that far from the lower limits of x and y, the top limit, and keep-outs."
+                    )
+        return [Move(self.name, point_m) for point_m in way]

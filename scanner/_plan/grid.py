@@ -1,4 +1,4 @@
-"""The points of a planar scan, in visiting order."""
+"""The points of a scan in visiting order, in the coordinates of the bench's frame."""
 
 import math
 from collections.abc import Sequence
@@ -54,28 +54,28 @@ def joined(plans: Sequence[Plan]) -> Plan:
 def require_size(points: int, job: Job, remedy: str) -> None:
     if points > _MOST_POINTS or points * len(job.frequencies_hz) > MOST_VALUES:
         raise InputError(
-            f"grid.step: The job has {points} points at {len(job.frequencies_hz)} frequencies. The limits are "
+            f"{job.lattice.frame.section}.step: The job has {points} points at {len(job.frequencies_hz)} "
+            "frequencies. The limits are "
             f"{_MOST_POINTS} points and {MOST_VALUES} values. {remedy}"
         )
 
 
 def grid_shape(job: Job) -> list[int]:
-    """Points along x and y. They start at the lower edge and never pass the upper one."""
-    spans = (job.grid.x_m, job.grid.y_m)
+    """Points along the first two coordinates. They start at the lower edge and never pass the upper one."""
     return [
         math.floor(min((high - low) / step, 1e12) + 1e-3) + 1
-        for (low, high), step in zip(spans, job.grid.step_m, strict=True)
+        for (low, high), step in zip(job.lattice.spans, job.lattice.steps, strict=True)
     ]
 
 
-def planar(job: Job) -> Plan:
-    """Serpentine rows along x. Each pass runs back along the one before, and the probe turns as seldom as it can."""
-    grid, shape = job.grid, grid_shape(job)
-    passes = [(component, height_m) for component in job.measure.components for height_m in grid.heights_m]
+def serpentine(job: Job) -> Plan:
+    """Each pass runs back along the one before, and the probe turns as seldom as it can."""
+    lattice, shape = job.lattice, grid_shape(job)
+    passes = [(component, height_m) for component in job.measure.components for height_m in lattice.levels_m]
     require_size(math.prod(shape) * len(passes), job, "Check the step's unit, or split the job.")
     xs, ys = (
         np.minimum(low + step * np.arange(n), high).round(12) + 0.0
-        for (low, high), step, n in zip((grid.x_m, grid.y_m), grid.step_m, shape, strict=True)
+        for (low, high), step, n in zip(lattice.spans, lattice.steps, shape, strict=True)
     )
     x = np.tile(xs, (len(ys), 1))
     x[1::2] = xs[::-1]

@@ -1,6 +1,7 @@
 """The steps from each point of a plan to the next. Previews and scans follow the same ones.
 
-Only one probe moves at a time, and it goes round the other, so their least distance holds all along the way.
+Two probes keep their least distance all along the way: one goes round the other while that stands still, or both move
+on ways that are that far apart everywhere.
 """
 
 import itertools
@@ -13,8 +14,8 @@ import numpy as np
 from scanner._errors import InputError
 from scanner._plan.arm import Arm, Pose
 from scanner._plan.grid import Plan
-from scanner._plan.steps import Place, Step
-from scanner._plan.workspace import Points, nearest_pass_m
+from scanner._plan.steps import Move, Place, Step, Together, Turn
+from scanner._plan.workspace import Points, least_distance_m, nearest_pass_m
 from scanner._units import place
 
 
@@ -38,6 +39,11 @@ class Itinerary:
         )
 
     def between(self, previous: int, index: int) -> list[Step]:
+        if index != previous + 1:
+            return self._way(previous, index)
+        return self.unusual_legs.get(index) or [Move("probe", self.plan.points_m[index])]
+
+    def _way(self, previous: int, index: int) -> list[Step]:
         probe, start = self.arms["probe"], self._pose(previous)
         old, new = self._reference(previous), self._reference(index)
         if old is None or new is None:
@@ -45,6 +51,8 @@ class Itinerary:
         if old.orientation == new.orientation and (old.point_m == new.point_m).all():
             return probe.between(start, self._pose(index), new.point_m)
         arm = self.arms.get("reference")
+        if arm and (together := self._together(start, self._pose(index), old, new)):
+            return [together]
         return self._change_reference(
             index,
             old.point_m,
@@ -56,23 +64,31 @@ class Itinerary:
         poses = {"probe": self._pose(index), "reference": self._reference(index)}
         return [step for name, arm in self.arms.items() if (pose := poses[name]) for step in arm.retreat(pose)]
 
-    def unusual_legs(self, first: int = 0) -> dict[int, list[Step]]:
-        """The steps to each point after `first` that is not reached by one straight move. Raises if there is no way."""
-        if first == 0:
-            return self._all_unusual_legs
-        return self._legs_after(first)
-
     @cached_property
-    def _all_unusual_legs(self) -> dict[int, list[Step]]:
-        return self._legs_after(0)
-
-    def _legs_after(self, first: int) -> dict[int, list[Step]]:
-        plan, probe = self.plan.part(slice(first, None)), self.arms["probe"]
+    def unusual_legs(self) -> dict[int, list[Step]]:
+        """The steps to each point that is not reached by one straight move. Raises if there is no way."""
+        plan, probe = self.plan, self.arms["probe"]
         starts_m, ends_m = plan.points_m[:-1], plan.points_m[1:]
         unusual = plan.pass_starts()[1:] | probe.workspace.blocked(starts_m, ends_m)
+        if probe.side.stage.backlash_m:
+            unusual |= (ends_m < starts_m).any(axis=1)
         if plan.ref_points_m is not None:
             unusual |= nearest_pass_m(starts_m, ends_m, plan.ref_points_m[1:]) < probe.apart_m
-        return {index: self.between(index - 1, index) for index in (first + 1 + np.flatnonzero(unusual)).tolist()}
+        return {index: self._way(index - 1, index) for index in (1 + np.flatnonzero(unusual)).tolist()}
+
+    def checked(self) -> "Itinerary":
+        _ = self.unusual_legs
+        return self
+
+    def _together(self, start: Pose, goal: Pose, old: Pose, new: Pose) -> Together | None:
+        ways = self.arms["probe"].between(start, goal, None), self.arms["reference"].between(old, new, None)
+        driven = [tuple(step for step in way if isinstance(step, Move | Turn)) for way in ways]
+        paths_m = (
+            np.array([pose.point_m, *(step.to_m for step in way if isinstance(step, Move))])
+            for pose, way in zip((start, old), driven, strict=True)
+        )
+        apart = least_distance_m(*paths_m) >= self.arms["probe"].apart_m
+        return Together(*driven) if apart and sum(map(len, driven)) == sum(map(len, ways)) else None
 
     def _pose(self, index: int) -> Pose:
         return Pose(self.plan.points_m[index], str(self.plan.components[index][1:]))

@@ -1,12 +1,11 @@
 """The things that a bench does between two readings. `arm` is "probe" or "reference"."""
 
-import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from scanner._frames import Frame
 from scanner._plan.workspace import Points
 from scanner._units import millimetres, place
-
-ANGLES_RAD = {"x": 0.0, "y": math.pi / 2}
 
 
 @dataclass(frozen=True)
@@ -22,18 +21,29 @@ class Turn:
 
 
 @dataclass(frozen=True)
+class Together:
+    """Both stages move at once. Their ways keep apart everywhere, so it does not matter which is ahead."""
+
+    probe: tuple[Move | Turn, ...]
+    reference: tuple[Move | Turn, ...]
+
+
+@dataclass(frozen=True)
 class Adjust:
     """The operator does what a stage has no axis for."""
 
     arm: str
     orientation: str | None
     height_m: float | None
+    frame: Frame
 
     @property
     def request(self) -> str:
         probe = "the probe" if self.arm == "probe" else "the reference probe"
         turn = [f"turn {probe} to sense the field along {self.orientation}"] if self.orientation else []
-        lift = [f"set {probe} {millimetres(self.height_m)} above z = 0"] if self.height_m is not None else []
+        lift = (
+            [f"set {probe} {millimetres(self.height_m)} {self.frame.from_where}"] if self.height_m is not None else []
+        )
         return f"Please {' and '.join(turn + lift)}."
 
 
@@ -68,4 +78,9 @@ class Switch:
 
 
 ByHand = Adjust | Place | Clear | Switch
-Step = Move | Turn | ByHand
+Step = Move | Turn | Together | ByHand
+
+
+def one_by_one(steps: Iterable[Step]) -> Iterator[Move | Turn | ByHand]:
+    for step in steps:
+        yield from (*step.probe, *step.reference) if isinstance(step, Together) else (step,)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scanner._errors import InputError
-from scanner._settings.bench import KeepOut, Side
+from scanner._settings.stage import KeepOut, Side
 from scanner._units import millimetres, place
 
 Points = NDArray[np.float64]
@@ -81,6 +81,22 @@ def nearest_pass_m(starts_m: Points, ends_m: Points, centres_m: Points) -> NDArr
     return np.linalg.norm(start + along[:, None] * step, axis=1)
 
 
+def least_distance_m(one_m: Points, other_m: Points) -> float:
+    """Between two paths of at least two waypoints each, seen from above."""
+    one, other = (path[:, 0] + 1j * path[:, 1] for path in (one_m, other_m))
+
+    def straddles(lines: NDArray[np.complex128], ends: NDArray[np.complex128]) -> NDArray[np.bool_]:
+        sides = ((ends[None] - lines[:-1, None]) * np.diff(lines).conj()[:, None]).imag
+        return sides[:, :-1] * sides[:, 1:] < 0
+
+    if (straddles(one, other) & straddles(other, one).T).any():
+        return 0.0
+    pairs = ((one_m, other_m), (other_m, one_m))
+    return min(
+        float(nearest_pass_m(path[:-1], path[1:], point_m).min()) for path, points_m in pairs for point_m in points_m
+    )
+
+
 @dataclass(frozen=True)
 class Workspace:
     low_m: Points  # (3,)
@@ -92,12 +108,12 @@ class Workspace:
     @classmethod
     def of(cls, side: Side, keep_outs: Iterable[KeepOut], lowest_m: float = 0.0) -> "Workspace":
         limits = side.limits
-        low_m, high_m = np.array([limits.x_m, limits.y_m, limits.z_m or (-math.inf, math.inf)]).T
+        low_m, high_m = np.array(side.spans).T
         # Even a keep-out drawn as a line has an inside.
         clearance_m = max(limits.clearance_m, 2 * _ROUNDING_M)
         boxes = [_Box.of(box).grown(clearance_m) for box in keep_outs]
-        if side.stage.z:
-            return cls(low_m, high_m, high_m[2] if limits.safe_z_m is None else limits.safe_z_m, tuple(boxes))
+        if side.stage.lifts:
+            return cls(low_m, high_m, side.safe_level_m, tuple(boxes))
         # The probe is lowered by hand wherever it stands, so what blocks the lowest pass blocks them all.
         walls = tuple(replace(box, top_m=math.inf) for box in boxes if box.top_m - _ROUNDING_M > lowest_m)
         return cls(low_m, high_m, None, walls)

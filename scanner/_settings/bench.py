@@ -1,17 +1,18 @@
 """A bench file: what is wired to what, and where the probe may go."""
 
-import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from scanner import _units as units
+from scanner._frames import PLANE
+from scanner._plugins import RECEIVERS, known_driver
 from scanner._settings.reader import Document
 from scanner._settings.simulation import Simulation
+from scanner._settings.stage import KeepOut, Limits, Side, Stage
 from scanner._settings.values import (
     Angle,
     FilePath,
@@ -20,7 +21,6 @@ from scanner._settings.values import (
     Length,
     Section,
     Size,
-    Span,
     Text,
     Time,
     quantity,
@@ -35,14 +35,14 @@ def _level_or_table(value: object, info: ValidationInfo) -> float | Path:
     return units.parse(value, units.DECIBELS)
 
 
-_Letter = Annotated[Literal["X", "Y", "Z", "A", "B", "C"], spelled(str.upper)]
-_ReceiverDriver = Literal["keysight-pna", "cross-domain", "keysight-infiniivision", "spectrum-analyzer"]
 _Port = Annotated[int, Field(ge=1, le=4)]
 _LevelOrTable = Annotated[float | Path, BeforeValidator(_level_or_table)]
 
 
 class Receiver(Section):
-    driver: Annotated[_ReceiverDriver, spelled(str.lower)] = Field(examples=['"keysight-pna"'])
+    driver: Annotated[str, spelled(str.lower), AfterValidator(known_driver(RECEIVERS))] = Field(
+        examples=['"keysight-pna"']
+    )
     resource: Text | None = None
     backend: Text = "@py"
     timeout_s: Annotated[Time, Field(gt=0, le=3600)] = 10.0
@@ -50,12 +50,18 @@ class Receiver(Section):
     probe_port: _Port = 2
     reference_port: _Port = 1
     range_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = 0.0
+    highest_range_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = 20.0
+    options: dict[str, Any] = Field(default_factory=dict)
     profile: FilePath | None = None
     dialect: Annotated[Literal["keysight", "rohde-schwarz", "rigol"], spelled(str.lower)] | None = None
 
     @property
     def has_phase(self) -> bool:
         return self.driver != "spectrum-analyzer"
+
+    @property
+    def has_range(self) -> bool:
+        return self.captures or not self.has_phase
 
     @property
     def captures(self) -> bool:
@@ -66,6 +72,8 @@ class Receiver(Section):
     def _fits_its_driver(self) -> Self:
         if self.profile and self.driver != "cross-domain":
             raise ValueError('Only the driver "cross-domain" reads a profile. Remove the key profile.')
+        if self.options and self.driver in RECEIVERS.built_in:
+            raise ValueError("options are for drivers from other packages. Remove them.")
         if self.dialect and self.has_phase:
             raise ValueError('Only the driver "spectrum-analyzer" has dialects. Remove the key dialect.')
         if self.mode is None and self.has_phase and not self.captures:
@@ -82,87 +90,9 @@ class Receiver(Section):
         return self
 
 
-class LinearAxis(Section):
-    axis: _Letter = Field(examples=['"X"'])
-    origin_m: Length = Field(examples=['"-100 mm", the machine coordinate at which the probe is at 0'])
-    reversed: bool = False
-
-    @property
-    def origin_si(self) -> float:
-        return self.origin_m
-
-    @property
-    def units_per_si(self) -> float:
-        return 1000.0
-
-
-class TurnAxis(Section):
-    axis: _Letter = Field(examples=['"A"'])
-    origin_rad: Angle = 0.0
-    reversed: bool = False
-    speed_rad_s: Annotated[float, quantity(units.TURN_RATE), Field(gt=0)] = math.pi / 4
-    units_per_turn: Annotated[float, Field(gt=0)] = 360.0
-
-    @property
-    def origin_si(self) -> float:
-        return self.origin_rad
-
-    @property
-    def units_per_si(self) -> float:
-        return self.units_per_turn / math.tau
-
-
-class Stage(Section):
-    driver: Annotated[Literal["grbl"], spelled(str.lower)] = Field(examples=['"grbl"'])
-    port: Text | None = None
-    baud: Annotated[int, Field(gt=0, le=10_000_000)] = 115200
-    home: bool = True
-    safe_to_home: bool = False
-    speed_m_s: Annotated[float, quantity(units.SPEED), Field(ge=1e-5)] = 0.02
-    acceleration_m_s2: Annotated[float, quantity(units.ACCELERATION), Field(ge=1e-5)] = 0.1
-    x: LinearAxis = Field(examples=['{ axis = "X", origin = "-100 mm" }'])
-    y: LinearAxis = Field(examples=['{ axis = "Y", origin = "-100 mm" }'])
-    z: LinearAxis | None = None
-    turn: TurnAxis | None = None
-
-    @property
-    def mounts(self) -> dict[str, LinearAxis | TurnAxis]:
-        """The driven coordinates of the probe."""
-        named = {"x": self.x, "y": self.y, "z": self.z, "angle": self.turn}
-        return {name: mount for name, mount in named.items() if mount is not None}
-
-    @model_validator(mode="after")
-    def _distinct_letters(self) -> Self:
-        letters = [mount.axis for mount in self.mounts.values()]
-        if len(set(letters)) < len(letters):
-            raise ValueError(f"The axes are {', '.join(letters)}: one is used twice. Give each its own letter.")
-        return self
-
-
-class Limits(Section):
-    x_m: Span = Field(examples=['["-100 mm", "100 mm"]'])
-    y_m: Span = Field(examples=['["-100 mm", "100 mm"]'])
-    z_m: Span | None = None
-    safe_z_m: Length | None = None
-    clearance_m: Gap = 0.001
-
-    @model_validator(mode="after")
-    def _safe_height_in_reach(self) -> Self:
-        if self.safe_z_m is not None and self.z_m and not self.z_m[0] <= self.safe_z_m <= self.z_m[1]:
-            raise ValueError("safe_z lies outside z. Choose a safe height that the probe may reach.")
-        return self
-
-
-class KeepOut(Section):
-    name: Text = "unnamed"
-    x_m: Span = Field(examples=['["10 mm", "30 mm"]'])
-    y_m: Span = Field(examples=['["10 mm", "30 mm"]'])
-    top_m: Length = math.inf
-
-
 class Probe(Section):
     field: Annotated[Literal["E", "H"], spelled(str.upper)] = Field(examples=['"E" or "H"'])
-    orientation: Annotated[Literal["x", "y", "z"], spelled(str.lower)] | None = None
+    orientation: Annotated[Literal["x", "y", "z", "theta", "phi"], spelled(str.lower)] | None = None
     height_m: Length | None = None
     length_m: Gap = 0.0
     factor: _LevelOrTable | None = None
@@ -187,13 +117,9 @@ class Reference(Section):
     limits: Limits | None = None
 
 
-@dataclass(frozen=True)
-class Side:
-    """One positioner of a bench."""
-
-    key: str  # of its section
-    stage: Stage
-    limits: Limits
+class Recovery(Section):
+    patience_s: Time | None = None  # None: short at a terminal, long in a campaign
+    wait_for_device_s: Time = 3600.0
 
 
 class Bench(Section):
@@ -206,6 +132,7 @@ class Bench(Section):
     keep_out: tuple[KeepOut, ...] = ()
     probe: Probe
     reference: Reference | None = None
+    recovery: Recovery = Recovery()
     simulation: Simulation | None = None
 
     @property
@@ -237,16 +164,31 @@ class Bench(Section):
                 if given:
                     raise ValueError(f"{key}: This receiver has no input for a reference probe. Remove this.")
         for side in self.sides.values():
-            if side.stage.z and not side.limits.z_m:
-                key = side.key.replace("stage", "limits")
-                raise ValueError(f'{key}.z: The stage has a z axis, which needs limits. Add z = ["2 mm", "50 mm"].')
+            side.require_limits()
         ports = [side.stage.port for side in self.sides.values() if side.stage.port]
         if len(set(ports)) < len(ports):
             raise ValueError("reference.stage.port: Both stages have this port. Each needs a controller of its own.")
-        if self.stage.z and self.probe.height_m is not None:
-            raise ValueError("probe.height: The stage's z axis sets the height. Remove this key.")
-        if self.stage.turn and self.probe.orientation in ("x", "y"):
+        return self
+
+    @model_validator(mode="after")
+    def _probe_suits_stage(self) -> Self:
+        frame, probe = self.stage.frame, self.probe
+        if self.stage.lifts and probe.height_m is not None:
+            raise ValueError(f"probe.height: The stage's {frame.coordinates[2]} axis sets this. Remove this key.")
+        if probe.orientation not in (None, *frame.orientations, *(["z"] if frame is PLANE else [])):
+            raise ValueError(f"probe.orientation: On this stage it is {' or '.join(frame.orientations)}. Choose one.")
+        if self.stage.turn and probe.orientation in frame.orientations:
             raise ValueError("probe.orientation: The stage's turn axis sets the orientation. Remove this key.")
+        simulation = self.simulation
+        planar_only = {
+            "keep_out": self.keep_out,
+            "reference": self.reference,
+            "simulation.signal": simulation and simulation.signal,
+            "simulation.reference_at": simulation and simulation.reference_at_m,
+        }
+        for key, given in planar_only.items():
+            if given and any(side.stage.frame is not PLANE for side in self.sides.values()):
+                raise ValueError(f"{key}: This is for planar stages only. Remove it.")
         return self
 
 

@@ -1,16 +1,22 @@
 """A job file: what to measure and reconstruct."""
 
+import math
+import re
 from contextlib import suppress
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 import recon
 from scanner import _units as units
-from scanner._settings.bench import KeepOut
+from scanner._frames import CYLINDER, PLANE, SPHERE, Frame
 from scanner._settings.reader import Document
+from scanner._settings.stage import KeepOut
 from scanner._settings.values import (
+    AngleSpan,
+    ArcAndSize,
+    ArcPair,
     Box,
     FilePath,
     Frequency,
@@ -25,9 +31,11 @@ from scanner._settings.values import (
     one_or_more,
     quantity,
     spelled,
+    to_path,
 )
 
 _MOST_FREQUENCIES = 10_001
+_MOST_ADAPTIVE_FREQUENCIES = 8
 
 
 def _frequencies(value: Any) -> tuple[float, ...]:
@@ -59,9 +67,16 @@ def _method(name: str) -> str:
     return name
 
 
+def _shape_or_file(value: object, info: ValidationInfo) -> str:
+    return value if isinstance(value, str) and re.match(r"(plate|box|sphere):", value) else str(to_path(value, info))
+
+
+_Levels = Annotated[tuple[Size, ...], one_or_more, AfterValidator(_distinct)]
 _Count = Annotated[int, Field(ge=1)]
 _Frequencies = Annotated[tuple[float, ...], BeforeValidator(_frequencies)]
-_Component = Annotated[Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"], spelled(str.capitalize)]
+_Component = Annotated[
+    Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz", "Etheta", "Ephi", "Htheta", "Hphi"], spelled(str.capitalize)
+]
 
 
 class Measure(Section):
@@ -73,6 +88,7 @@ class Measure(Section):
     source_power_dbm: Annotated[float, quantity(units.POWER_LEVEL)] = -10.0
     averages: Annotated[int, Field(ge=1, le=10_000)] = 1
     settle_s: Annotated[Time, Field(le=3600)] = 0.1
+    retakes: Annotated[int, Field(ge=0, le=100)] = 3
     # For spectrum analyzers:
     whole_spectrum: bool = False
     hold_s: Annotated[Time, Field(le=3600)] = 0.0
@@ -94,10 +110,51 @@ class Grid(Section):
     x_m: Span = Field(examples=['["-50 mm", "50 mm"]'])
     y_m: Span = Field(examples=['["-50 mm", "50 mm"]'])
     step_m: SizeXY = Field(examples=['"5 mm"'])
-    heights_m: Annotated[tuple[Size, ...], one_or_more, AfterValidator(_distinct)] = Field(
-        min_length=1, examples=['["5 mm"]']
-    )
+    heights_m: _Levels = Field(min_length=1, examples=['["5 mm"]'])
     skip_keep_outs: bool = False
+
+
+class Sphere(Section):
+    phi_rad: AngleSpan = Field(examples=['["0 deg", "350 deg"]'])
+    theta_rad: AngleSpan = Field(examples=['["5 deg", "175 deg"]'])
+    step_rad: ArcPair = Field(examples=['"10 deg"'])
+    radii_m: _Levels = Field(min_length=1, examples=['["500 mm"]'])
+
+    @model_validator(mode="after")
+    def _avoids_the_poles(self) -> Self:
+        if not 0 < self.theta_rad[0] <= self.theta_rad[1] < math.pi - 1e-9:
+            raise ValueError(
+                "theta must lie between the poles, where theta and phi have no direction. Start half a step in."
+            )
+        return self
+
+
+class Cylinder(Section):
+    phi_rad: AngleSpan = Field(examples=['["0 deg", "350 deg"]'])
+    z_m: Span = Field(examples=['["-200 mm", "200 mm"]'])
+    step: ArcAndSize = Field(examples=['["10 deg", "20 mm"]'])
+    radii_m: _Levels = Field(min_length=1, examples=['["300 mm"]'])
+
+
+class Lattice(NamedTuple):
+    """A grid, sphere or cylinder, in the coordinates of its frame."""
+
+    frame: Frame
+    spans: tuple[tuple[float, float], tuple[float, float]]
+    steps: tuple[float, float]
+    levels_m: tuple[float, ...]
+
+
+class Adaptive(Section):
+    accuracy: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    most_points: _Count | None = None
+
+
+class Tie(Section):
+    enabled: bool = True
+    every_s: Annotated[Time, Field(gt=0)] = 600.0
+    every_points: _Count | None = None
+    tolerance: Annotated[float, Field(gt=0, le=1)] = 0.05
 
 
 class Placement(Section):
@@ -114,7 +171,6 @@ class Coherence(Section):
     sample_rate_hz: Frequency | None = None
     samples: Annotated[int, Field(ge=16, le=1 << 24)] = 4096
     bands: Annotated[int, Field(ge=1, le=256)] = 1
-    retakes: Annotated[int, Field(ge=0, le=100)] = 3
     keep_iq: bool = False
 
     @model_validator(mode="after")
@@ -136,7 +192,7 @@ class Reconstruct(Section):
     source_z_m: Length = 0.0
     ground_z_m: Length | None = None
     source_step_m: Size | None = None
-    currents: Annotated[Literal["electric", "magnetic"], spelled(str.lower)] | None = None
+    currents: Annotated[Literal["electric", "magnetic", "both"], spelled(str.lower)] | None = None
     regularisation: Annotated[float, Field(gt=0)] | None = None
     threshold_db: Annotated[float, quantity(units.DECIBELS), Field(le=0)] | None = None
     modes: _Count | None = None
@@ -147,20 +203,42 @@ class Reconstruct(Section):
     starts: _Count | None = None
     stopping: Annotated[str, spelled(str.lower)] | None = None
     board: FilePath | None = None
+    mesh: Annotated[str, BeforeValidator(_shape_or_file)] | None = None
+    mesh_unit: Text | None = None
+    magnetic_box_m: Box | None = None
 
     def options(self) -> recon.Options:
-        return recon.Options(**self.model_dump(exclude={"method", "frequencies_hz", "board"}))
+        return recon.Options(
+            **self.model_dump(exclude={"method", "frequencies_hz", "board", "mesh", "mesh_unit", "magnetic_box_m"})
+        )
 
 
 class Job(Section):
     name: Text = ""
     bench: FilePath | None = None
     measure: Measure
-    grid: Grid
+    grid: Grid | None = None
+    sphere: Sphere | None = None
+    cylinder: Cylinder | None = None
+    adaptive: Adaptive | None = None
+    tie: Tie | None = None
     keep_out: tuple[KeepOut, ...] = ()
     reference: Annotated[tuple[Placement, ...], one_or_more, AfterValidator(_distinct)] = ()
     coherence: Coherence | None = None
     reconstruct: Reconstruct | None = None
+
+    @property
+    def lattice(self) -> Lattice:
+        if self.sphere:
+            return Lattice(
+                SPHERE, (self.sphere.phi_rad, self.sphere.theta_rad), self.sphere.step_rad, self.sphere.radii_m
+            )
+        if self.cylinder:
+            return Lattice(
+                CYLINDER, (self.cylinder.phi_rad, self.cylinder.z_m), self.cylinder.step, self.cylinder.radii_m
+            )
+        assert self.grid
+        return Lattice(PLANE, (self.grid.x_m, self.grid.y_m), self.grid.step_m, self.grid.heights_m)
 
     @property
     def frequencies_hz(self) -> tuple[float, ...]:
@@ -180,6 +258,25 @@ class Job(Section):
     @property
     def source_z_m(self) -> float:
         return self.reconstruct.source_z_m if self.reconstruct else 0.0
+
+    @model_validator(mode="after")
+    def _has_one_surface(self) -> Self:
+        if not (surfaces := [name for name in ("grid", "sphere", "cylinder") if getattr(self, name)]):
+            raise ValueError("grid: This is missing. Add [grid], or [sphere] or [cylinder].")
+        if len(surfaces) > 1:
+            raise ValueError(f"{surfaces[1]}: The job has a [{surfaces[0]}] too. Keep one.")
+        if not self.grid and (self.keep_out or self.adaptive):
+            raise ValueError(
+                f"{'keep_out' if self.keep_out else 'adaptive'}: This is for planar scans only. Remove it."
+            )
+        if self.adaptive and len(self.measure.frequencies_hz) > _MOST_ADAPTIVE_FREQUENCIES:
+            raise ValueError(
+                f"adaptive: Each frequency asks for its own points, so over {_MOST_ADAPTIVE_FREQUENCIES} gain nothing. "
+                "Remove [adaptive], or take fewer."
+            )
+        if not self.grid and np.ptp(self.lattice.spans[0]) > math.tau - 1e-9:
+            raise ValueError(f"{surfaces[0]}.phi: A whole turn would measure one place twice. End it one step short.")
+        return self
 
     @model_validator(mode="after")
     def _references_fit(self) -> Self:
@@ -203,7 +300,7 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _can_be_reconstructed(self) -> Self:
-        if self.source_z_m >= min(self.grid.heights_m):
+        if self.grid and self.source_z_m >= min(self.grid.heights_m):
             raise ValueError(
                 f"reconstruct.source_z: The source plane is at or above the probe, which comes down to "
                 f"{units.millimetres(min(self.grid.heights_m))}. Lower source_z, or raise grid.heights."

@@ -91,12 +91,42 @@ class PointDipole(Radiator):
     phase_rad: Angle = 0.0
 
 
+_Rate = Annotated[float, Field(ge=0, le=1)]
+
+
+class Faults(Section):
+    """The rates are probabilities, in each reading or move."""
+
+    silence: _Rate = 0.0
+    late_reply: _Rate = 0.0
+    cut_block: _Rate = 0.0
+    garbage: _Rate = 0.0
+    closed_connection: _Rate = 0.0
+    restart: _Rate = 0.0
+    controller_reset: _Rate = 0.0
+    limit_alarm: _Rate = 0.0
+    stall: _Rate = 0.0
+    lost_steps: _Rate = 0.0
+    overload: _Rate = 0.0
+    sleep: _Rate = 0.0
+    late_by_s: Time = 2.0
+    lost_distance_m: Gap = 0.001
+    sleep_for_s: Time = 60.0
+    drift_an_hour_rad: Angle = 0.0
+    gain_drift_an_hour_db: Annotated[float, quantity(units.DECIBELS)] = 0.0
+
+    def rates(self) -> dict[str, float]:
+        return {name: value for name, value in self if value and not name.endswith(("_s", "_m", "_rad", "_db"))}
+
+
 class Simulation(Section):
     clock_rate: Annotated[float, Field(ge=0.01, le=1e6)] = 1.0
     seed: Annotated[int, Field(ge=0)] = 0
     firmware: Annotated[Literal["grbl", "grblhal"], spelled(str.lower)] = "grbl"
     noise_dbm_hz: Annotated[float, quantity(units.NOISE_DENSITY), Field(le=0)] = -140.0
     phase_wander_rad: Angle = math.pi
+    faults: Faults = Faults()
+    backlash_m: Gap = 0.0
     ringing_m: Gap = 0.0
     ringing_time_s: Annotated[Time, Field(gt=0)] = 0.02
     reference_at_m: Point | None = None

@@ -92,6 +92,12 @@ Frequency = Annotated[float, quantity(units.FREQUENCY), Field(gt=0)]
 Time = Annotated[float, quantity(units.TIME), Field(ge=0)]
 Angle = Annotated[float, quantity(units.ANGLE)]
 Span = Annotated[tuple[Length, Length], _items(2, '["-50 mm", "50 mm"]'), AfterValidator(_ascending)]
+AngleSpan = Annotated[tuple[Angle, Angle], _items(2, '["0 deg", "180 deg"]'), AfterValidator(_ascending)]
+Arc = Annotated[Angle, Field(gt=0)]
+ArcPair = Annotated[
+    tuple[Arc, Arc], _items(2, '"5 deg", or ["5 deg", "2 deg"] for phi and theta'), BeforeValidator(_twice)
+]
+ArcAndSize = Annotated[tuple[Arc, Size], _items(2, '["5 deg", "10 mm"] for phi and z')]
 SizeXY = Annotated[tuple[Size, Size], _items(2, '"5 mm", or ["5 mm", "2 mm"] for x and y'), BeforeValidator(_twice)]
 Point = Annotated[tuple[Length, Length, Length], _items(3, '["10 mm", "20 mm", "0 mm"]')]
 Box = Annotated[tuple[Span, Span, Span], _items(3, "a [from, to] for each of x, y and z")]

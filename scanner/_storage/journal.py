@@ -1,23 +1,22 @@
-"""The SQLite journal that takes each point as it is measured. docs/file-formats.md describes the layout.
-
-It uses a rollback journal, not WAL, which does not work on network shares.
-"""
+"""The SQLite journal that takes each point as it is measured. docs/file-formats.md describes the layout."""
 
 import json
 import sqlite3
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from scanner._drift import TIE_POINTS, TIE_READS
 from scanner._errors import InputError, RunError
 from scanner._files import replacing
 from scanner._plan.grid import Plan, joined
 from scanner._readings import Entry, Header, assemble, plan_of
-from scanner._scan import RawReadings, Scan, measured
+from scanner._scan import RawReadings, Scan, TieReadings, measured
 from scanner._storage.hdf5 import require_known_version
 
 _VERSION = 1
@@ -32,9 +31,11 @@ CREATE TABLE readings (
     point INTEGER PRIMARY KEY, time_s REAL NOT NULL, faults INTEGER NOT NULL, reached_m BLOB NOT NULL,
     ref_reached_m BLOB, probe_v BLOB NOT NULL, reference_v BLOB NOT NULL, probe_power_v2 BLOB
 );
+CREATE TABLE ties (points BLOB NOT NULL, time_s REAL NOT NULL, after_break INTEGER NOT NULL, ratios BLOB NOT NULL);
 """
 _ADD_PLAN = "INSERT INTO plan VALUES (?, ?, ?, ?)"
-_ADD_READING = "INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+_ADD_READING = "INSERT OR REPLACE INTO readings VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
+_ADD_TIE = "INSERT INTO ties VALUES (?, ?, ?, ?)"
 _REAL, _COMPLEX = "<f8", "<c16"
 _ARRAYS = {
     "reached_m": _REAL,
@@ -43,8 +44,9 @@ _ARRAYS = {
     "reference_v": _COMPLEX,
     "probe_power_v2": _REAL,
 }
+_LOCAL_FILE_SYSTEMS = ("ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "tmpfs", "overlay", "apfs", "hfs", "ntfs", "refs")
 _WAIT_FOR_LOCK_S = 120.0
-_VALUES_PER_READ = 20_000  # a reader holds up the writer, so it takes little at a time
+_VALUES_PER_READ = 20_000  # on a network share a reader holds up the writer, so it takes little at a time
 
 
 def journal_path(scan_path: Path) -> Path:
@@ -56,9 +58,11 @@ class Journal:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        # WAL costs a third as much and lets readers in at any time, but does not work on network shares.
+        mode = "WAL" if _on_a_local_disk(path) else "TRUNCATE"
         with self._writing():
             self._database = _connect(path)
-            self._database.executescript("PRAGMA journal_mode = TRUNCATE; PRAGMA synchronous = FULL;")
+            self._database.executescript(f"PRAGMA journal_mode = {mode}; PRAGMA synchronous = FULL;")
 
     def commit(self, point: int, time_s: float, reached_m: Mapping[str, NDArray[np.float64]], entry: Entry) -> None:
         arrays = (
@@ -71,6 +75,16 @@ class Journal:
         with self._writing():
             self._database.execute(_ADD_READING, (point, time_s, entry.faults, *map(_blob, arrays, _ARRAYS.values())))
 
+    def flag(self, points: Sequence[int], flag: int) -> None:
+        if points:
+            with self._writing():
+                query = "UPDATE readings SET faults = faults | ? WHERE point IN (SELECT value FROM json_each(?))"
+                self._database.execute(query, (flag, json.dumps(points)))
+
+    def add_tie(self, points: Sequence[int], time_s: float, after_break: bool, ratios: NDArray[np.complex128]) -> None:
+        with self._writing():
+            self._database.execute(_ADD_TIE, _tie_row(np.array(points), time_s, after_break, ratios))
+
     def extend(self, plan: Plan) -> None:
         with self._writing():
             self._database.execute(_ADD_PLAN, _plan_row(plan))
@@ -81,7 +95,7 @@ class Journal:
 
     def close(self) -> None:
         with suppress(sqlite3.Error):
-            self._database.execute("PRAGMA journal_mode = DELETE")  # removes SQLite's empty side file
+            self._database.execute("PRAGMA journal_mode = DELETE")  # takes in and removes SQLite's side files
         self._database.close()
 
     @contextmanager
@@ -123,14 +137,18 @@ def create_journal(path: Path, scan: Scan) -> None:
                 database.execute("INSERT INTO scan VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*first, json.dumps(scan.record)))
                 database.execute(_ADD_PLAN, _plan_row(plan_of(scan)))
                 database.executemany(_ADD_READING, rows)
+                if ties := raw.ties:
+                    database.executemany(
+                        _ADD_TIE, map(_tie_row, ties.points, ties.times_s, ties.after_break, ties.ratios)
+                    )
         except sqlite3.Error as error:
             raise OSError(str(error)) from error
 
 
 def delete_journal(path: Path) -> None:
     # SQLite would apply a stale side file to the next database of this name.
-    for file in (path, path.with_name(path.name + "-journal")):
-        file.unlink(missing_ok=True)
+    for ending in ("", "-journal", "-wal", "-shm"):
+        path.with_name(path.name + ending).unlink(missing_ok=True)
 
 
 def read_journal(path: Path) -> Scan:
@@ -144,7 +162,7 @@ def read_journal(path: Path) -> Scan:
             factors = _array(factor, _REAL), ref_factor and _array(ref_factor, _COMPLEX)
             header = Header(name, bool(calibrated), bool(has_phase), length_m, _array(hertz, _REAL), *factors)
             plan = joined([_plan(*row) for row in database.execute("SELECT * FROM plan ORDER BY rowid").fetchall()])
-            raw = header.blank_readings(len(plan.points_m))
+            raw = replace(header.blank_readings(len(plan.points_m)), ties=_ties(database, len(plan.points_m)))
             _fill(raw, database)
             return assemble(header, plan, raw, json.loads(record))
     except (sqlite3.Error, ValueError, TypeError, IndexError) as error:
@@ -170,6 +188,16 @@ def _fill(raw: RawReadings, database: sqlite3.Connection) -> None:
         last = points[-1]
 
 
+def _on_a_local_disk(path: Path) -> bool:
+    import psutil
+
+    with suppress(OSError, ValueError):
+        holders = (disk for disk in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(disk.mountpoint))
+        disk = max(holders, key=lambda disk: len(disk.mountpoint))
+        return disk.fstype.lower() in _LOCAL_FILE_SYSTEMS and "remote" not in disk.opts
+    return False
+
+
 def _connect(path: Path) -> sqlite3.Connection:
     # mode=rw never creates the file. The empty authority keeps Windows' \\server\share paths valid.
     uri = "file://" + path.absolute().as_uri().removeprefix("file:").replace("///", "/", 1) + "?mode=rw"
@@ -182,6 +210,23 @@ def _blob(values: NDArray[Any] | None, kind: str) -> bytes | None:
 
 def _array(blob: bytes, kind: str) -> NDArray[Any]:
     return np.frombuffer(blob, kind).copy()
+
+
+def _tie_row(points: NDArray[Any], time_s: float, after_break: bool, ratios: NDArray[Any]) -> tuple[Any, ...]:
+    return _blob(points, "<i8"), time_s, bool(after_break), _blob(ratios, _COMPLEX)
+
+
+def _ties(database: sqlite3.Connection, planned: int) -> TieReadings | None:
+    rows = database.execute("SELECT * FROM ties ORDER BY rowid").fetchall()
+    if not (rows := [row for row in rows if _array(row[0], "<i8").max() < planned]):
+        return None
+    points, times_s, after_break, ratios = zip(*rows, strict=True)
+    return TieReadings(
+        points=_array(b"".join(points), "<i8").reshape(len(rows), TIE_POINTS),
+        times_s=np.array(times_s),
+        after_break=np.array(after_break, dtype=bool),
+        ratios=_array(b"".join(ratios), _COMPLEX).reshape(len(rows), TIE_POINTS, TIE_READS, -1),
+    )
 
 
 def _plan_row(plan: Plan) -> tuple[Any, ...]:

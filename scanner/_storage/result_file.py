@@ -1,6 +1,8 @@
 """A result as an HDF5 file. docs/file-formats.md describes the layout."""
 
 import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,16 +13,25 @@ import numpy as np
 import recon
 from scanner._files import PathLike
 from scanner._result import Result
+from scanner._scan import Scan
 from scanner._storage.hdf5 import RESULT, get, put, put_dimension, reading, writing
 from scanner._storage.scan_file import get_scan, put_scan
 
 
 def write_result_file(path: Path, result: Result) -> None:
+    with result_writer(path, result.scan, result.options) as write:
+        for reconstruction in result.reconstructions:
+            write(reconstruction)
+
+
+@contextmanager
+def result_writer(path: Path, scan: Scan, options: recon.Options) -> Iterator[Callable[[recon.Reconstruction], None]]:
+    """Yields a function that adds the next frequency's reconstruction. The file appears when the block ends well."""
     with writing(path, RESULT) as file:
-        file.attrs["options"] = json.dumps(asdict(result.options))
-        put_scan(file.create_group("scan"), result.scan)
-        for index, reconstruction in enumerate(result.reconstructions):
-            _put_reconstruction(file.create_group(f"reconstructions/{index}"), reconstruction)
+        file.attrs["options"] = json.dumps(asdict(options))
+        put_scan(file.create_group("scan"), scan)
+        groups = file.create_group("reconstructions")
+        yield lambda found: _put_reconstruction(groups.create_group(str(len(groups))), found)
 
 
 def open_result(path: PathLike) -> Result:

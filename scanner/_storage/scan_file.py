@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from scanner._scan import FLAG_NAMES, PairReadings, RawReadings, Scan
+from scanner._scan import FLAG_NAMES, PairReadings, RawReadings, Scan, TieReadings
 from scanner._storage.hdf5 import SCAN, get, has, put, put_dimension, reading, writing
 
 _READINGS = ("point", "frequency_hz")
@@ -58,10 +58,30 @@ def put_scan(group: h5py.Group, scan: Scan) -> None:
     )
     if scan.background is not None:
         put(group, "background", scan.background, _READINGS, "field")
+    if scan.raw and scan.raw.ties:
+        _put_ties(group, scan.raw.ties)
     for part, layout in ((scan.raw, _RAW), (scan.pairs, _PAIRS)):
         for name, (dimensions, units) in layout.items():
             if (values := getattr(part, name, None)) is not None:
                 put(group, name, values, dimensions, units)
+
+
+def _put_ties(group: h5py.Group, ties: TieReadings) -> None:
+    dimensions = ("visit", "tie", "read", "frequency_hz")
+    for name, size in zip(dimensions[:3], ties.ratios.shape, strict=False):
+        put_dimension(group, name, np.arange(size))
+    put(group, "tie_points", ties.points, dimensions[:2])
+    put(group, "tie_times_s", ties.times_s, dimensions[:1], _RAW["times_s"][1])
+    put(group, "tie_after_break", ties.after_break.astype(np.uint8), dimensions[:1])
+    put(group, "tie_ratios", ties.ratios, dimensions)
+
+
+def _get_raw(group: h5py.Group) -> RawReadings:
+    ties = None
+    if "tie_points" in group:
+        columns = {name: get(group, f"tie_{name}") for name in ("points", "times_s", "ratios")}
+        ties = TieReadings(**columns, after_break=get(group, "tie_after_break").astype(bool))
+    return RawReadings(**{name: get(group, name) for name in _RAW if has(group, name)}, ties=ties)
 
 
 def get_scan(group: h5py.Group) -> Scan:
@@ -73,9 +93,7 @@ def get_scan(group: h5py.Group) -> Scan:
         field=get(group, "field"),
         flags=get(group, "flags"),
         probe_length_m=float(group.attrs["probe_length_m"]),
-        raw=RawReadings(**{name: get(group, name) for name in _RAW if has(group, name)})
-        if "times_s" in group
-        else None,
+        raw=_get_raw(group) if "times_s" in group else None,
         pairs=PairReadings(**{name: get(group, name) for name in _PAIRS}) if "power" in group else None,
         background=get(group, "background") if "background" in group else None,
         record=json.loads(group.attrs["record"]),

@@ -194,7 +194,7 @@ def test_an_adaptive_scan_resumes_anywhere(tmp_path, after_commit, point):
 
 @pytest.mark.parametrize("retakes", [0, 8])
 def test_spoilt_captures_are_retaken_or_flagged_and_never_averaged_in(tmp_path, retakes):
-    job = {"coherence.retakes": retakes, "measure.averages": 2, "reference": {"at": [0, 0, "15 mm"], "component": "Ey"}}
+    job = {"measure.retakes": retakes, "measure.averages": 2, "reference": {"at": [0, 0, "15 mm"], "component": "Ey"}}
     clean = scan_of(tmp_path, job, BY_HAND, "clean.h5")
     scan = scan_of(tmp_path, job, {**BY_HAND, "simulation.spoilt_captures": 0.1})
     good = scan.flags == 0
@@ -204,9 +204,13 @@ def test_spoilt_captures_are_retaken_or_flagged_and_never_averaged_in(tmp_path, 
     assert scan.pairs.cross[good] == pytest.approx(clean.pairs.cross[good], abs=0.02 * np.abs(clean.pairs.cross).max())
 
 
-def test_a_range_that_is_far_too_low_stops_the_scan(tmp_path):
-    with pytest.raises(scanner.RunError, match="Raise range"):
-        scan_of(tmp_path, {"coherence.retakes": 0}, {**BY_HAND, "receiver.range": "-30 dBm"})
+def test_an_overload_raises_the_range_or_else_stops_the_scan(tmp_path):
+    low = {**BY_HAND, "receiver.range": "-30 dBm"}
+    with pytest.raises(scanner.RunError, match="raise highest_range"):
+        scan_of(tmp_path, {"measure.retakes": 0}, {**low, "receiver.highest_range": "-20 dBm"})
+    scan = scan_of(tmp_path, {"grid.step": "18 mm"}, low, "again.h5")
+    assert scan.record["incidents"]["range_raised"] >= 3
+    assert matrix_error(scan) < 0.03
 
 
 def test_bands_separate_the_sources_and_raw_iq_can_be_kept(tmp_path):

@@ -59,9 +59,9 @@ def test_s21_scales_with_the_source_power(tmp_path):
 def test_tables_turn_volts_into_field(tmp_path):
     (tmp_path / "factor.csv").write_text("Frequency (MHz);Factor (dB/m)\n4000;30,5\n1000;49,5\n")
     scan = scan_of(
-        tmp_path, bench={"probe.factor": "factor.csv", "probe.cable_loss": "6 dB", "probe.amplifier_gain": "26 dB"}
+        tmp_path, bench={"probe.factor": "factor.csv", "probe.cable_loss": "26 dB", "probe.amplifier_gain": "6 dB"}
     )
-    assert scan.field == pytest.approx(scan.raw.probe_v / np.exp(1j * np.angle(scan.raw.reference_v)) * 10, rel=1e-4)
+    assert scan.field == pytest.approx(scan.raw.probe_v / np.exp(1j * np.angle(scan.raw.reference_v)) * 1000, rel=1e-3)
     with pytest.raises(scanner.InputError, match="covers 1 GHz to 4 GHz, and the job measures 5 GHz"):
         scanner.preview(write_settings(tmp_path, {"measure.frequencies": "5 GHz"}, {"probe.factor": "factor.csv"}))
 

@@ -1,0 +1,1 @@
+"""Many jobs in a row, with nobody there."""
