@@ -14,8 +14,9 @@ from scanner._tables.reader import Column, read_table
 from scanner._units import hertz
 
 _DB = {"db": 1.0}
-_FACTOR_UNITS = {"E": ("db", "db/m", "db(1/m)"), "H": ("db", "dbs/m", "db(s/m)")}
-_LOSS = Column(("loss", "cable_loss", "attenuation"), "loss_db", _DB)
+_FACTOR_UNITS = {"E": ("db", "db/m", "db(1/m)", "db1/m"), "H": ("db", "dbs/m", "db(s/m)")}
+_FACTOR_NAMES = ("factor", "probe_factor", "antenna_factor", "transducer_factor", "af")
+_LOSS = Column(("loss", "cable_loss", "insertion_loss", "attenuation"), "loss_db", _DB)
 _GAIN = Column(("gain", "amplifier_gain"), "gain_db", _DB)
 _MEASURED_LOSS_SCATTER_DB = 0.2
 
@@ -36,7 +37,7 @@ class Calibration:
 
     def __init__(self, probe: Probe, document: Document) -> None:
         self._document = document
-        factor = Column(("factor", "probe_factor"), "factor_db", dict.fromkeys(_FACTOR_UNITS[probe.field], 1.0))
+        factor = Column(_FACTOR_NAMES, "factor_db", dict.fromkeys(_FACTOR_UNITS[probe.field], 1.0))
         loss = self._curve("cable_loss", +1, probe.cable_loss, _LOSS)
         if loss.levels_db.min() < -_MEASURED_LOSS_SCATTER_DB:
             raise document.mistake(

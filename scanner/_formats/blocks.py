@@ -158,10 +158,11 @@ def _rows(block: Block, kept: NDArray[Any]) -> Block:
     def taken(array: NDArray[Any]) -> NDArray[Any]:
         return np.broadcast_to(array, (len(block.points_m), *array.shape[1:]))[kept]
 
-    references = block.references and References(*map(taken, vars(block.references).values()))
-    arrays = (block.lines, block.points_m, block.components, block.frequencies_hz, block.values)
-    lines, points_m, components, frequencies_hz, values = map(taken, arrays)
-    return Block(block.path, lines, points_m, components, frequencies_hz, values, block.quantity, references)
+    pair = block.references
+    references = pair and References(**{name: taken(array) for name, array in vars(pair).items()})
+    names = ("lines", "points_m", "components", "frequencies_hz", "values")
+    arrays: dict[str, Any] = {name: taken(getattr(block, name)) for name in names}
+    return replace(block, **arrays, references=references)
 
 
 def _at(block: Block, frequency_hz: float) -> Block:

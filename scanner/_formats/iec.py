@@ -21,7 +21,7 @@ from scanner._formats.values import Part, to_values
 from scanner._tables.cells import read_cells
 from scanner._tables.fields import RELATIVE_NOTE, component_name
 from scanner._tables.numbers import to_number
-from scanner._tables.sheet import Sheet, is_row, lines_of
+from scanner._tables.sheet import MOST_WORDS, Sheet, is_row, lines_of
 
 DEEPEST = 32
 MOST_ELEMENTS = 100_000
@@ -144,6 +144,8 @@ def _rows(document: _Document, request: Request, beside: Beside) -> tuple[Path, 
         path, text = document.path / "List", document.text("Data/Measurement/List")
     if not (width := len(next((line for line, _ in lines_of(text) if is_row(line)), "").split())):
         raise InputError(f"{document.path} has no readings, in Data_files or in a List. Export it again.")
+    if width > MOST_WORDS:
+        raise InputError(f"{path} has over {MOST_WORDS} numbers in a row, the limit. Export fewer frequencies.")
     sheet = Sheet(path, text, " ", [f"column {index + 1}" for index in range(width)], 0, len(text), 1)
     cells = read_cells(sheet, range(width), mark=request.mark)
     return path, cells.lines, np.column_stack(list(cells.numbers.values()))

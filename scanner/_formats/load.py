@@ -118,6 +118,8 @@ def _assembled(path: Path, entries: Sequence[Entry], packed: Mapping[Path, Entry
 def _blocks(entry: Entry, packed: Mapping[Path, Entry], request: Request, known: Known) -> list[Block]:
     path, suffix = entry.path, entry.path.suffix.lower()
     text = _text(entry, request)
+    if not text or text.isspace():
+        raise InputError(f"{path} is empty. Export it again.")
     start = text[:2000].lstrip().lower()
     if suffix == ".xml" or start.startswith(("<?xml", "<emissionscan")):
         from scanner._formats.iec import read_iec
@@ -141,9 +143,8 @@ def _blocks(entry: Entry, packed: Mapping[Path, Entry], request: Request, known:
 def _text(entry: Entry, request: Request) -> str:
     data = entry.read()
     declared = re.match(rb"""<\?xml[^>]{0,40}encoding=["'](?!utf)([\w-]{1,30})["']""", data, re.IGNORECASE)
-    return decode_text(
-        data, entry.path, encoding=request.options.encoding or (declared[1].decode() if declared else None)
-    )
+    encoding = request.options.encoding or (declared[1].decode() if declared else None)
+    return decode_text(data, entry.path, encoding=encoding, names_matter=entry.path.suffix.lower() == ".xml")
 
 
 def _data_file(xml: Entry, name: str, packed: Mapping[Path, Entry]) -> Entry:

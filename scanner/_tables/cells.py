@@ -68,6 +68,8 @@ def _plain_rows(
     lines = stretch.split("\n")
     if sheet.separator != " " and lines[0].endswith(sheet.separator):
         lines = [line.rstrip(sheet.separator) for line in lines]
+    if not all(lines):
+        return None
     kinds = dict.fromkeys(range(len(sheet.headings)), "U1") | dict.fromkeys(numeric, "f8") | dict.fromkeys(textual, "O")
     layout = np.dtype([(str(index), kind) for index, kind in kinds.items()])
     try:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -57,10 +58,15 @@ def read_table(path: Path, columns: Sequence[Column]) -> Table:
 
 def unit_after(heading: str, names: Iterable[str]) -> str | None:
     """The unit that the heading gives, if it is one of these names."""
+    match = _pattern(tuple(names)).fullmatch(" ".join(plain(heading).split()))
+    return normal_unit(match[1] or match[2] or "") if match else None
+
+
+@cache
+def _pattern(names: tuple[str, ...]) -> re.Pattern[str]:
     words = "|".join(name.replace("_", "[ _-]?") for name in sorted(names, key=len, reverse=True))
     pattern = rf"(?:{words})\.?(?:[\s_/,-]+(?:in\s+)?([^\s(\[]+(?: ?\(.*\))?)|[\s_/]*[(\[](.*)[)\]])?:?"
-    match = re.fullmatch(pattern, " ".join(plain(heading).split()), re.IGNORECASE)
-    return normal_unit(match[1] or match[2] or "") if match else None
+    return re.compile(pattern, re.IGNORECASE)
 
 
 def _found(headings: Sequence[str], columns: Sequence[Column]) -> list[tuple[Column, int, str]]:

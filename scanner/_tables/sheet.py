@@ -14,12 +14,13 @@ from scanner._units import normal_unit, plain
 LIMIT_BYTES = 1 << 30
 MOST_TITLE_LINES = 500
 LONGEST_LINE = 4_000_000
+MOST_WORDS = 100_000  # in the title and headings together
 _LONGEST_HEADING = 100
 _SEPARATORS = ";\t|, "
 # A row that starts with a spreadsheet's error, such as #N/A or #DIV/0!, is a spoilt reading and no comment.
-_COMMENT = re.compile(r"""[ \t"]*(?:#(?!(?:N/A|NV|#{2,}|[A-ZÄÖÜ/0]+[!?])"?[,;\t| ])|[%!]|//|\*\*)""")
+_COMMENT = re.compile(r"""[ \t"]*(?:#(?!(?:N/A|NV|#{2,}|[A-ZÄÖÜ/0]+[!?])"?[,;\t| ])|[%!]|//|\*\*|```)""")
 _NO_CONTENT = re.compile(r'[\s",;|=\u200b\ufeff-]*')
-_WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^()\[\]]{1,20}[)\]](?!\S))?)')
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:[ \xa0][(\[][^()\[\]]{1,20}[)\]](?!\S))?)')
 _UNIT_OR_PART = re.compile(r"[mcu]?m|in|mil|[kmg]?hz|deg|rad|db.*|[mu]?[va](/m)?|re(al)?|im(ag)?")
 
 # Of some headings: how many wanted kinds of column they name, and which of them hold numbers.
@@ -61,14 +62,18 @@ def find_sheet(path: Path, text: str, judge: Judge, enough: int, renames: Mappin
     lines = _early_lines(path, text)
     rows = [index for index, (line, _) in enumerate(lines) if is_row(line)]
     best, best_rank, best_numeric = _sheet(path, text, lines, 0, ",", []), (False, 0, False), []
+    words = 0
     for index, (line, _) in enumerate(lines[:MOST_TITLE_LINES]):
         if best_rank[0] and index >= best.first_line - 1 and is_row(line):
             break
         if not re.search("[a-df-zA-DF-Z]", plain(line)):
             continue
+        if (words := words + max(map(line.count, _SEPARATORS))) > MOST_WORDS:
+            raise InputError(f"{path} has a title or headings of over {MOST_WORDS} words, the limit. Split the table.")
         below = list(islice((row for row in rows if row > index), 2))
         for separator in _SEPARATORS:
-            headings = [_renamed(cell, renames or {}) for cell in _cells(line.lstrip("#%!/ "), separator)]
+            cells = _cells(re.sub(r'^[ \t]*("?)[#%!/]+ *', r"\1", line), separator)
+            headings = [_renamed(cell, renames or {}) for cell in cells]
             if not judge(headings)[0]:
                 continue
             own, following = [index], [_cells(lines[row][0], separator) for row in below]

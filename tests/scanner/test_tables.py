@@ -4,7 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import scanner
+from scanner._settings.reader import Document
+from scanner._tables import cells
+from scanner._tables.fields import FREQUENCY
 from scanner._tables.numbers import to_number
+from scanner._tables.reader import Column, read_table
 
 HEADER = "x_m,y_m,z_m,frequency_hz,component,real,imag\n"
 ROWS = ["0,0,0.01,2000000000,Ey,1.5,-2\n", "0.005,0,0.01,2000000000,Ey,1250.25,0\n", "0,0,0.01,2000000000,Ex,3,4e-3\n"]
@@ -38,6 +42,10 @@ VARIANTS = {
     "quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
     "title and gaps": f"Scan of board 7, rev. B\n\n# x_m is in metres\n{HEADER},,,,,,\n{''.join(ROWS)}\n# end\n",
     "header as numpy writes it": "# " + CLEAN,
+    "row of units": "X,Y,Z,Frequency,Component,Real,Imag\n[m],[m],[m],[Hz],-,[V/m],[V/m]\n" + "".join(ROWS),
+    "units said twice": HEADER + "m,m,m,Hz,,,\n" + "".join(ROWS),
+    "title with numbers": "Points,3\nX,Y\n2,1\n" + CLEAN,
+    "code fence": f"```csv\n{CLEAN}```\n",
     "upper case": CLEAN.upper(),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "joined files": HEADER + ROWS[0] + HEADER + ROWS[1] + ROWS[2],
@@ -61,7 +69,8 @@ def test_encodings(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "has no column x_m"),
+        ("", "is empty"),
+        ("a,b\n1,2\n", "--columns.*has no column x_m"),
         (HEADER, "no rows"),
         (CLEAN.replace("1.5", "nan"), "line 2: real = 'nan' is not a finite number"),
         (CLEAN.replace("0.005", "#DIV/0!"), "line 3: x_m = '#DIV/0!' is not a finite number"),
@@ -91,7 +100,7 @@ def test_magnitudes_with_and_without_phase(tmp_path):
     assert read(tmp_path, f"{header},phase_deg\n0,0,1,1e9,Hz,2,90\n").field[0, 0] == pytest.approx(2j)
     scan = read(tmp_path, f"{header}\n0,0,1,1e9,Hz,2\n")
     with pytest.raises(
-        scanner.InputError, match=r"magnitudes only\. These methods would work: auto, phaseless, traces"
+        scanner.InputError, match=r"magnitudes only\. These methods would work: auto, phaseless, traces, surface"
     ):
         scanner.reconstruct(scan, "eigenmode")
     scanner.save(scan, tmp_path / "again.csv")
@@ -122,3 +131,32 @@ def test_a_mangled_table_is_read_or_refused_cleanly(tmp_path_factory, at, cut, i
         assert "scan.csv" in str(error)  # noqa: PT017
     else:
         assert np.isfinite(scan.field[scan.flags == 0]).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["clean", "semicolons and decimal commas", "aligned", "joined files", "title and gaps"]
+)
+def test_reading_in_stretches_changes_neither_values_nor_line_numbers(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(cells, "_STRETCH", 10)
+    assert_clean(read(tmp_path, VARIANTS[name]))
+    spoilt = VARIANTS[name].replace("4e-3", "inf")
+    with pytest.raises(scanner.InputError, match=f"line {spoilt[: spoilt.index('inf')].count(chr(10)) + 1}: imag"):
+        read(tmp_path, spoilt)
+
+
+def test_a_calibration_table_with_a_title_and_a_row_of_units(tmp_path):
+    (tmp_path / "loss.txt").write_text("Cable 7\n\nFreq.\tLOSS\nMHz\tdB\n1\t0,5\n2,5\t1,25\n", encoding="utf-16")
+    table = read_table(tmp_path / "loss.txt", (FREQUENCY, Column(("loss",), "loss_db", {"db": 1.0})))
+    assert (table.numbers["frequency"].tolist(), table.numbers["loss"].tolist()) == ([1e6, 2.5e6], [0.5, 1.25])
+
+
+def test_settings_from_a_word_processor(tmp_path):
+    text = 'Name\xa0= "Ann\u2019s \u201cboard\u201d" # it\'s\n'
+    text += "[AREA]\nStep = \u201c5 mm\u201d\n[Stage.Options]\nPortA = \u22121\n"
+    assert Document(tmp_path, text).table() == {
+        "name": "Ann\u2019s \u201cboard\u201d",
+        "area": {"step": "5 mm"},
+        "stage": {"options": {"PortA": -1}},
+    }
+    with pytest.raises(scanner.InputError, match="STEP: This key stands twice"):
+        Document(tmp_path, "step = 1\nSTEP = 2\n").table()
