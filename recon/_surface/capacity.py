@@ -9,6 +9,7 @@ from recon._types import ReconstructionError
 UNIT_HINT = "Check its unit: a mesh file is read in metres unless you name another."
 _USABLE = 0.85  # of the free memory
 _OVERHEAD_BYTES = 300e6
+MOST_UNKNOWNS = 50_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -34,15 +35,18 @@ def needed_bytes(readings: int, unknowns: int) -> float:
 
 def check_capacity(readings: int, unknowns: int, mesh_text: str, *, refined: bool, both: bool) -> None:
     needed, free = needed_bytes(readings, unknowns), _USABLE * free_bytes()
-    if needed <= free:
+    if needed > free:
+        cause = f"need up to {needed / 1e9:.3g} GB, and this machine can give {free / 1e9:.3g} GB"
+    elif unknowns > MOST_UNKNOWNS:
+        cause = f"are over the limit of {MOST_UNKNOWNS} unknowns"
+    else:
         return
     remedies = [
         "mesh only the part that radiates" if refined else "coarsen the mesh to edges of a quarter wavelength",
         *(["use electric currents only"] if both else []),
-        "keep fewer scan points (half a wavelength apart is enough for the far field)",
+        *(["keep fewer scan points (for the far field, half a wavelength apart)"] if needed > free else []),
     ]
     raise ReconstructionError(
-        f"The problem is too large for this machine: {readings} readings and {unknowns} unknowns on {mesh_text} need "
-        f"up to {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB can be used. To go on, {', or '.join(remedies)}. "
-        + (f"The mesh had to be refined. {UNIT_HINT}" if refined else "")
+        f"The problem is too large: {readings} readings and {unknowns} unknowns on {mesh_text} {cause}. "
+        f"To go on, {', or '.join(remedies)}." + (f" The mesh had to be refined. {UNIT_HINT}" if refined else "")
     )

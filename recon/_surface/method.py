@@ -41,6 +41,7 @@ def reconstruct_surface(samples: Samples, mesh: Mesh, options: Options = Options
     check_options(options, has_phase=samples.has_phase)
     samples = checked(samples, options.ground_z_m)
     probes, k = samples.probes, wavenumber(samples.frequency_hz)
+    given = len(mesh.triangles)
     mesh, basis, currents, notes = _prepare(samples, mesh, options)
     clearance_m = placement.check_clearance(mesh, np.unique(probes.points_m, axis=0))
     surfaces = scan_surfaces(probes.points_m, mesh.vertices_m.mean(axis=0))
@@ -72,11 +73,12 @@ def reconstruct_surface(samples: Samples, mesh: Mesh, options: Options = Options
         )
     densities = basis.densities(unknowns, DEGREE_2[0])
     blur_m = min(0.5 / k, clearance_m / 2, size_m(mesh) / 10)
+    origin = f", refined from {given}" if len(mesh.triangles) > given else ""
     return Reconstruction(
         "surface",
         f"Used surface, with {_NAMES[currents]} currents on {'a closed' if is_closed(mesh) else 'an open'} mesh of "
-        f"{len(mesh.triangles)} triangles ({sum(basis.counts)} unknowns), by {how}. Predict fields no closer than "
-        f"{safe_m * 1e3:.3g} mm to the mesh.",
+        f"{len(mesh.triangles)} triangles{origin} ({sum(basis.counts)} unknowns), by {how}. "
+        f"Predict fields no closer than {safe_m * 1e3:.3g} mm to the mesh.",
         model,
         hot_spots(mesh, basis, densities.mean(axis=2), blur_m, has_phase=samples.has_phase),
         residual,
@@ -98,10 +100,11 @@ def _prepare(samples: Samples, given: Mesh, options: Options) -> tuple[Mesh, Bas
     points_m, wavelength_m = np.unique(samples.probes.points_m, axis=0), 2 * np.pi / wavenumber(samples.frequency_hz)
     placement.check_scale(sound, points_m, wavelength_m, options.ground_z_m)
     mesh = placement.refined(sound, points_m, wavelength_m)
-    if mesh is not sound:
+    longest_m = side_lengths(corners(sound)).max()
+    if mesh is not sound and longest_m > min(wavelength_m, size_m(sound)) / 3:
         notes.append(
-            f"The mesh was too coarse for this scan, with edges up to {side_lengths(corners(sound)).max() * 1e3:.4g} "
-            f"mm, and was refined from {len(sound.triangles)} to {len(mesh.triangles)} triangles."
+            f"The mesh was too coarse, with edges up to {longest_m * 1e3:.4g} mm, and was refined from "
+            f"{len(sound.triangles)} to {len(mesh.triangles)} triangles."
         )
     currents: str = options.currents or ("both" if is_closed(mesh) or mesh.magnetic is not None else "electric")
     if currents == "electric" and mesh.magnetic is not None:

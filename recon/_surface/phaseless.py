@@ -6,6 +6,7 @@ reflections for diffraction imaging"), above all when the weak patterns are let 
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import i0e, i1e
 
 from recon._surface.fill import Single
 from recon._surface.phased import Solution, signal_shares
@@ -15,27 +16,43 @@ from recon._types import Complex, Real
 _BATCH = 8  # starts that run as one matrix product
 _MOST_BATCHES = 3
 _RELAXATION = 0.98
-_KNEES = np.geomspace(0.3, 0.003, 500)  # at each reflection, the gain at which a pattern counts half
+_REFLECTIONS = 500
+_FIRST_KNEE, _LAST_KNEE = 0.3, 0.003  # the gain at which a pattern counts half
+_NOISY_KNEE = 0.03
 _SETTLING_STEPS = 40
-_POLISHING_STEPS = 80
+_POLISHING_STEPS = 60
 _AS_GOOD = 1.1  # in squared misfit
 
 
 def solve_without_phase(basis: SingularBasis, magnitudes: Real, starts: int | None) -> Solution:
     """Polishes the best of the random starts. Left to itself, it adds starts until two end equally well."""
     rng = np.random.default_rng(0)
+    ends = _search(basis, magnitudes, starts, _LAST_KNEE, rng)
+    # Magnitudes show the noise along the field only, which is half of it. The knee is where signal and noise are equal.
+    noise = 2 * ends[0][2][-1] ** 2 * np.mean(magnitudes**2)
+    knee = float(np.sqrt(noise * np.sum(basis.gains**2) / np.sum(magnitudes**2)))
+    if knee > _NOISY_KNEE:  # the weak patterns have fitted the noise floor: take that off, and keep them out
+        cleaned = np.sqrt(np.maximum(magnitudes**2 - noise, 0.01 * magnitudes**2))
+        ends = _search(basis, cleaned, starts, min(knee, _FIRST_KNEE), rng)
+    least, parts, misfits = ends[0]
+    rivals = tuple(other / basis.gains for cost, other, _ in ends if cost <= _AS_GOOD * least)
+    for _ in range(3):  # each time with a better estimate of the noise
+        parts, more, noise = _polish(basis, magnitudes, parts, noise)
+        misfits = np.append(misfits, more)
+    return Solution(parts / basis.gains, misfits, rivals)
+
+
+def _search(
+    basis: SingularBasis, magnitudes: Real, starts: int | None, last_knee: float, rng: np.random.Generator
+) -> list[tuple[float, Complex, Real]]:
+    """Where the starts end, best first."""
     ends: list[tuple[float, Complex, Real]] = []
     while len(ends) < (starts or _BATCH * _MOST_BATCHES):
         count = min(_BATCH, starts - len(ends)) if starts else _BATCH
-        ends = sorted(ends + _reflect(basis, magnitudes, count, rng), key=lambda end: end[0])
+        ends = sorted(ends + _reflect(basis, magnitudes, count, last_knee, rng), key=lambda end: end[0])
         if not starts and ends[1][0] <= _AS_GOOD * ends[0][0]:
             break
-    least, parts, misfits = ends[0]
-    rivals = tuple(other / basis.gains for cost, other, _ in ends if cost <= _AS_GOOD * least)
-    for _ in range(2):  # the second time with a better estimate of the noise
-        parts, more = _polish(basis, magnitudes, parts)
-        misfits = np.append(misfits, more)
-    return Solution(parts / basis.gains, misfits, rivals)
+    return ends
 
 
 def _with_magnitudes(fields: Single, magnitudes: Real) -> Single:
@@ -43,7 +60,7 @@ def _with_magnitudes(fields: Single, magnitudes: Real) -> Single:
 
 
 def _reflect(
-    basis: SingularBasis, magnitudes: Real, starts: int, rng: np.random.Generator
+    basis: SingularBasis, magnitudes: Real, starts: int, last_knee: float, rng: np.random.Generator
 ) -> list[tuple[float, Complex, Real]]:
     """For each start: its cost, its parts of the patterns, and its misfit along the way."""
     gains, wanted = basis.gains.astype(np.float32), magnitudes.astype(np.float32)
@@ -57,34 +74,45 @@ def _reflect(
 
     random = rng.normal(size=(starts, 2 * len(gains))).view(np.complex128) * gains**2
     state = _with_magnitudes(random.astype(np.complex64) @ patterns, wanted)
-    for knee in _KNEES:
+    for knee in np.geomspace(_FIRST_KNEE, last_knee, _REFLECTIONS):
         measured = _with_magnitudes(state, wanted)
         fields, parts = radiable(2 * measured - state, knee)
         state = _RELAXATION * (state + fields) + (1 - 2 * _RELAXATION) * measured
         misfits.append(np.linalg.norm(np.abs(fields) - wanted, axis=1))
     for _ in range(_SETTLING_STEPS):
-        fields, parts = radiable(_with_magnitudes(fields, wanted), _KNEES[-1])
+        fields, parts = radiable(_with_magnitudes(fields, wanted), last_knee)
         misfits.append(np.linalg.norm(np.abs(fields) - wanted, axis=1))
-    costs = misfits[-1] ** 2 + np.linalg.norm(parts * _KNEES[-1] / gains[: parts.shape[1]], axis=1) ** 2
+    costs = misfits[-1] ** 2 + np.linalg.norm(parts * last_knee / gains[: parts.shape[1]], axis=1) ** 2
     padded = np.pad(parts.astype(np.complex128), ((0, 0), (0, len(gains) - parts.shape[1])))
     return list(zip(costs.tolist(), padded, np.array(misfits).T / np.linalg.norm(magnitudes), strict=True))
 
 
-def _polish(basis: SingularBasis, magnitudes: Real, parts: Complex) -> tuple[Complex, list[float]]:
-    """Minimises the misfit of the magnitudes, plus a price on each pattern that follows from the noise."""
-    values = magnitudes * np.exp(1j * np.angle(basis.field(parts / basis.gains)))
+def _rice(field: Complex, magnitudes: Real, noise: float) -> tuple[float, Complex]:
+    """`noise` times the negative log-likelihood of the magnitudes, and the complex readings to be expected."""
+    sizes = np.abs(field)
+    sureness = 2 * sizes * magnitudes / noise
+    scaled = i0e(sureness)
+    cost = np.sum((sizes - magnitudes) ** 2 - noise * np.log(scaled))
+    return float(cost), field * (magnitudes * i1e(sureness) / scaled / (sizes + 1e-30))
+
+
+def _polish(basis: SingularBasis, magnitudes: Real, parts: Complex, noise: float) -> tuple[Complex, list[float], float]:
+    """The most likely parts under complex Gaussian noise of that power, the misfits, and a better figure for it."""
+    noise = max(noise, 1e-12)
+    values = _rice(basis.field(parts / basis.gains), magnitudes, noise)[1]
     seen = basis.project(values)
-    outside = float(np.linalg.norm(values - basis.field(seen / basis.gains))) ** 2
+    outside = max(float(np.sum(magnitudes**2) - np.sum(np.abs(values) ** 2)), 0.0)
+    outside += float(np.linalg.norm(values - basis.field(seen / basis.gains))) ** 2
     roots = np.sqrt(signal_shares(basis.gains, seen, outside, len(values)) + 1e-12)
     total, misfits, latest = np.linalg.norm(magnitudes), [], [0.0]
 
     def cost(packed: Real) -> tuple[float, Real]:
         scaled = packed.view(np.complex128)  # parts over roots, in which the cost curves about equally all ways
         field = basis.field(scaled * roots / basis.gains)
-        wrong = field - magnitudes * np.exp(1j * np.angle(field))
-        latest[0] = float(np.linalg.norm(wrong))
+        unlikely, expected = _rice(field, magnitudes, noise)
+        wrong, latest[0] = field - expected, float(np.linalg.norm(np.abs(field) - magnitudes))
         price = (1 - roots**2) * scaled
-        return latest[0] ** 2 + np.vdot(scaled, price).real, 2 * (roots * basis.project(wrong) + price).view(float)
+        return unlikely + np.vdot(scaled, price).real, 2 * (roots * basis.project(wrong) + price).view(float)
 
     best = minimize(
         cost,
@@ -94,4 +122,8 @@ def _polish(basis: SingularBasis, magnitudes: Real, parts: Complex) -> tuple[Com
         callback=lambda _: misfits.append(float(latest[0] / total)),
         options={"maxiter": _POLISHING_STEPS, "ftol": 1e-6},
     )
-    return best.x.view(np.complex128) * roots, misfits
+    parts = best.x.view(np.complex128) * roots
+    field = basis.field(parts / basis.gains)
+    expected = _rice(field, magnitudes, noise)[1]
+    left = np.sum(np.abs(field - expected) ** 2 + magnitudes**2 - np.abs(expected) ** 2)
+    return parts, misfits, float(left / max(len(field) - np.sum(roots**2), 1.0))

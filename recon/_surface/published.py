@@ -16,7 +16,7 @@ _MOST_SURFACES = 8
 
 
 def scan_surfaces(points_m: Real, centre_m: Real) -> list[Indices]:
-    """The rows of each plane, sphere or cylinder of the scan, nearest to `centre_m` first. One group if none is seen."""
+    """The rows of each plane, sphere or cylinder of the scan, nearest to `centre_m` first. One group if none."""
     levels = [*points_m.T[::-1]]
     for offsets_m in (points_m, points_m - points_m.mean(axis=0), points_m - centre_m):
         levels += [np.linalg.norm(offsets_m * axes, axis=1) for axes in (1, *(1 - np.eye(3)))]

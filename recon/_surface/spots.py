@@ -1,5 +1,7 @@
 """The distinct hot spots of a current on a mesh."""
 
+import math
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
@@ -28,13 +30,16 @@ def hot_spots(mesh: Mesh, basis: Basis, currents: Complex, blur_m: float, *, has
     links = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(count, count))
     labels = _hills(sizes, sparse.csr_array(links + links.T))
     peaks = np.unique(labels[labels >= 0])
-    spots = []
+    spots: list[Source] = []
     for peak in peaks[np.argsort(-sizes[peaks], kind="stable")][:_MOST_SPOTS]:
         level_db = float(20 * np.log10(sizes[peak] / sizes.max()))
         if level_db < -_RANGE_DB:
             break
         shares = (labels == peak) * basis.areas_m2 * np.maximum(sizes - _CORE * sizes[peak], 0)
         x_m, y_m, z_m = (shares @ centres_m / shares.sum()).tolist()
+        # The halves of a ring, or of a flat top, have one centre.
+        if any(math.dist((x_m, y_m, z_m), (spot.x_m, spot.y_m, spot.z_m)) < 2 * blur_m for spot in spots):
+            continue
         spots.append(Source(x_m, y_m, z_m, level_db, _phase_deg(currents, shares) if has_phase else None))
     return tuple(spots)
 

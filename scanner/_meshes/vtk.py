@@ -10,7 +10,7 @@ from scanner._files import PathLike, replacing
 
 
 def write_vtk(path: PathLike, reconstruction: recon.Reconstruction) -> None:
-    """Write the mesh, in metres, with each triangle's currents: magnitude, real and imaginary vector, as peak values."""
+    """Write the mesh, in metres, with each triangle's currents: peak magnitude, real and imaginary vector."""
     import meshio
 
     path, curves = Path(path), reconstruction.curves
