@@ -32,13 +32,13 @@ def main() -> None:
     print("|---" * 6 + "|")
     for name, scene in (LARGE if arguments.large else SCENES).items():
         scan, truth = scene.scan(), scene.truth()
-        start = time.perf_counter()
+        start = time.process_time()
         try:
             result = reconstruct(scan, arguments.method, scene.options)
         except ReconstructionError:
             print(f"| {name} | refused | | | | |")
             continue
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         print(
             f"| {name} | {result.method} | {error(result.model.field(truth.probes), truth.values):.3f} "
             f"| {len(result.sources)} of {len(scene.parts)} "

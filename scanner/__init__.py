@@ -13,6 +13,7 @@ _HOMES = {
     "_boards": ("read_board",),
     "_spectrum": ("subtract_background",),
     "_campaign.night": ("run_campaign",),
+    "_formats.load": ("import_scan",),
     "_faces": ("combine_faces",),
     "_errors": ("InputError", "NfscanError", "RunError"),
     "_examples": ("init",),
@@ -48,6 +49,7 @@ __all__ = [
     "combine_faces",
     "emission",
     "far_field",
+    "import_scan",
     "init",
     "mute",
     "open_result",
@@ -77,6 +79,7 @@ if _TYPE_CHECKING:
     from scanner._exchange import predict, save
     from scanner._faces import combine_faces
     from scanner._farfield import Emission, EmissionLine, FarField, emission, far_field, mute
+    from scanner._formats.load import import_scan
     from scanner._meshes import read_mesh
     from scanner._pictures.plot import plot
     from scanner._plan.preview import Preview

@@ -28,6 +28,7 @@ _SCAN_WRITERS = {
     ".xml": write_iec,
     ".nfs": write_nfs,
 }
+_VTK_SUFFIXES = (".vtu", ".vtk")
 _SCAN_SUFFIXES = tuple(_SCAN_WRITERS)
 
 
@@ -52,6 +53,7 @@ def save(
 
     A scan goes to .h5, .csv, .mat, .npz, or IEC .xml or .nfs. A result goes to .h5, or as a list of dipoles to .csv,
     .mat or .npz. With `huygens`, or to .nfd, .xml or .nfs, it goes out as E and H on a box `margin_m` from its sources.
+    The currents of the method surface go to .vtu or .vtk.
     """
     path, suffix = Path(out), Path(out).suffix.lower()
     as_box = huygens or margin_m is not None or step_m is not None
@@ -60,7 +62,9 @@ def save(
             raise InputError("A Huygens box needs a result, and this is a scan. Make one with nfscan reconstruct.")
         check_target(path, _SCAN_SUFFIXES, force)
         return _save_scans({path: data}, force)
-    check_target(path, (*_SCAN_SUFFIXES, ".nfd"), force)
+    check_target(path, (*_SCAN_SUFFIXES, ".nfd", *_VTK_SUFFIXES), force)
+    if suffix in _VTK_SUFFIXES:
+        return _save_meshes(data, path, force)
     if as_box or suffix in (*_IEC_SUFFIXES, ".nfd"):
         return _save_box(data, path, margin_m, step_m, force)
     (write_result_file if suffix in HDF5_SUFFIXES else write_dipoles)(path, data)
@@ -74,6 +78,21 @@ def export_cautions(data: Scan | Result, out: Path) -> list[str]:
     lost = np.count_nonzero(good.any(axis=1) & ~good.all(axis=1)) if out.suffix.lower() in _IEC_SUFFIXES else 0
     note = f"{lost} points lack a good reading at some frequency, and were left out. Export as .csv to keep them."
     return scan_cautions(data) + [note] * bool(lost)
+
+
+def _save_meshes(result: Result, path: Path, force: bool) -> list[Path]:
+    """Several frequencies are numbered, which ParaView takes as one series."""
+    from scanner._meshes import write_vtk
+
+    found = result.reconstructions
+    paths = [
+        path if len(found) == 1 else path.with_stem(f"{path.stem}-{number}") for number in range(1, len(found) + 1)
+    ]
+    for target in paths:
+        check_target(target, _VTK_SUFFIXES, force)
+    for target, reconstruction in zip(paths, found, strict=True):
+        write_vtk(target, reconstruction)
+    return paths
 
 
 def _save_box(result: Result, path: Path, margin_m: float | None, step_m: float | None, force: bool) -> list[Path]:

@@ -36,6 +36,8 @@ class Recipe:
     mesh: "Callable[[float], Mesh] | None" = None  # for a wavelength in metres
 
     def for_scan(self, scan: Scan) -> "Order":
+        if self.method not in recon.METHODS:
+            raise InputError(f"{self.method!r} is not a method. Choose from {', '.join(recon.METHODS)}.")
         if not scan.done:
             raise InputError(f"{scan.name} has no readings yet. Go on with nfscan resume.")
         wanted_hz = default_frequencies_hz(scan) if self.frequencies_hz is None else self.frequencies_hz

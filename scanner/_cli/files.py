@@ -137,7 +137,7 @@ def combine(
 
 def export(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A scan or a result.")],
-    out: Annotated[Path, _option("FILE.csv", "The ending chooses: .csv .mat .npz .xml .nfs .h5, or .nfd for HFSS.")],
+    out: Annotated[Path, _option("FILE.csv", "The ending chooses: .csv .mat .npz .xml .nfs .h5, .nfd (HFSS), .vtu.")],
     huygens: Annotated[bool, typer.Option("--huygens", help="E and H on a box, in place of dipoles.")] = False,
     margin: Annotated[str | None, _option("L", "From the sources to the box. The default is the probe's.")] = None,
     step: Annotated[str | None, _option("L", "Between the points of the box.")] = None,

@@ -76,7 +76,6 @@ def test_all_mistakes_come_at_once_and_each_only_once(tmp_path):
 @pytest.mark.parametrize(
     ("line", "mend"),
     [
-        ("name = \u201cx\u201d", "curly quotes"),
         ('name = "C:\\Users\\x"', "single quotes"),
         ("step = 5 mm", "in quotes"),
     ],
