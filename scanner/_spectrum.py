@@ -13,6 +13,10 @@ _FEWEST_IN_A_SPECTRUM = 32
 _FLOOR_BINS = 31
 _OVER_THE_FLOOR_DB = 6.0
 _OVER_THE_BACKGROUND_DB = 6.0
+_FAINT_DB = 2.0
+_OVER_THE_SCATTER = 4.0
+_EVEN_DB = 6.0
+_FEWEST_FOR_A_PATTERN = 9
 _MOST_DEFAULT_LINES = 5
 
 
@@ -22,6 +26,7 @@ class Line:
     level: float  # the largest amplitude, in the scan's unit
     point: int  # where that is
     ambient: bool  # the background has it too
+    even: bool = False  # about as strong everywhere, as the field of a distant transmitter is
 
 
 def subtract_background(scan: Scan, background: Scan) -> Scan:
@@ -63,36 +68,70 @@ def is_spectrum(scan: Scan) -> bool:
 
 def envelopes(scan: Scan) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
     """The largest amplitude at each frequency as it was measured, and that of the background."""
-    if scan.background is None:
-        return np.nan_to_num(amplitudes(scan)).max(axis=0), None
-    return np.nan_to_num(np.hypot(amplitudes(scan), scan.background)).max(axis=0), scan.background.max(axis=0)
+    background = None if scan.background is None else scan.background.max(axis=0)
+    return np.nan_to_num(as_measured(scan)).max(axis=0), background
+
+
+def as_measured(scan: Scan) -> NDArray[np.float64]:
+    """The amplitudes before any background was taken out."""
+    return amplitudes(scan) if scan.background is None else np.hypot(amplitudes(scan), scan.background)
+
+
+def floor_of(envelope: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What a spectrum would be without its narrow lines."""
+    from scipy.ndimage import median_filter
+
+    return median_filter(envelope, _FLOOR_BINS, mode="mirror")
 
 
 def lines_of(scan: Scan) -> list[Line]:
     """Strongest first. In a scan of a few spot frequencies, each is a line."""
-    from scipy.ndimage import median_filter
+    envelope, background = envelopes(scan)
+    columns, in_background = np.flatnonzero(envelope > 0), np.zeros(len(envelope), bool)
+    if is_spectrum(scan):
+        columns = _peaks(envelope, _OVER_THE_FLOOR_DB)
+        if background is not None:
+            in_background = background > floor_of(background) * _ratio(_OVER_THE_FLOOR_DB / 2)
+    own, whole, lines = np.nan_to_num(amplitudes(scan)[:, columns]), as_measured(scan)[:, columns], []
+    for column, values, levels in zip(columns, own.T, whole.T, strict=True):
+        even, ambient = _is_even(levels[np.isfinite(levels)]), False
+        if background is not None:
+            # Transmitters come and go, so more is allowed to a line that the background has and that has no hot spot.
+            allowed_db = _OVER_THE_BACKGROUND_DB * (2 if even and in_background[column] else 1)
+            ambient = bool(envelope[column] < background[column] * _ratio(allowed_db))
+        lines.append(Line(float(scan.frequencies_hz[column]), float(values.max()), int(values.argmax()), ambient, even))
+    return sorted(lines, key=lambda line: -line.level)
+
+
+def background_columns(scan: Scan) -> list[int]:
+    """Where the background has lines of its own, faint ones too."""
+    if scan.background is None or not is_spectrum(scan):
+        return []
+    return _peaks(scan.background.max(axis=0), _FAINT_DB).tolist()
+
+
+def _peaks(envelope: NDArray[np.float64], over_db: float) -> NDArray[np.intp]:
     from scipy.signal import find_peaks
 
-    envelope, background = envelopes(scan)
-    columns = np.flatnonzero(envelope > 0)
-    if is_spectrum(scan):
-        levels_db = 20 * np.log10(np.maximum(envelope, 1e-30))
-        floor_db = median_filter(levels_db, _FLOOR_BINS, mode="mirror") + _OVER_THE_FLOOR_DB
-        # The padding lets the first and last bins be peaks.
-        padded_db = np.pad(levels_db, 1, constant_values=levels_db.min())
-        columns = find_peaks(padded_db, height=np.pad(floor_db, 1), prominence=_OVER_THE_FLOOR_DB / 2)[0] - 1
-    own = np.nan_to_num(amplitudes(scan)[:, columns])
-    lines = [
-        Line(
-            float(scan.frequencies_hz[column]),
-            float(values.max()),
-            int(values.argmax()),
-            background is not None
-            and bool(envelope[column] < background[column] * 10 ** (_OVER_THE_BACKGROUND_DB / 20)),
-        )
-        for column, values in zip(columns, own.T, strict=True)
-    ]
-    return sorted(lines, key=lambda line: -line.level)
+    levels_db = 20 * np.log10(np.maximum(envelope, 1e-30))
+    floor_db = floor_of(levels_db)
+    # The largest of a few points, or of one, is still as ragged as noise.
+    scatter_db = 1.48 * np.median(np.abs(levels_db - floor_db))
+    height_db = floor_db + max(over_db, _OVER_THE_SCATTER * scatter_db)
+    # The padding lets the first and last bins be peaks.
+    padded_db = np.pad(levels_db, 1, constant_values=levels_db.min())
+    return find_peaks(padded_db, height=np.pad(height_db, 1), prominence=over_db / 2)[0] - 1
+
+
+def _is_even(levels: NDArray[np.float64]) -> bool:
+    if len(levels) < _FEWEST_FOR_A_PATTERN:
+        return False
+    low, middle, high, top = np.quantile(levels, [0.1, 0.5, 0.9, 1])
+    return bool(high < low * _ratio(_EVEN_DB) and top < middle * _ratio(_EVEN_DB))
+
+
+def _ratio(level_db: float) -> float:
+    return 10 ** (level_db / 20)
 
 
 def default_frequencies_hz(scan: Scan) -> list[float]:
