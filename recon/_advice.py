@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from recon._kernels import wavenumber
 from recon._scan import Scan
@@ -78,5 +78,5 @@ def _correlation(scan: Scan, residuals: Complex) -> float:
     """Between neighbouring readings of one component. Noise has none; a field that the model missed has much."""
     probes = scan.probes
     rows = np.c_[probes.points_m, 1e6 * probes.directions, 1e6 * probes.magnetic]
-    neighbours = KDTree(rows).query(rows, k=2)[1][:, 1]
+    neighbours = scipy.spatial.KDTree(rows).query(rows, k=2)[1][:, 1]
     return float(abs(np.vdot(residuals, residuals[neighbours])) / np.vdot(residuals, residuals).real)

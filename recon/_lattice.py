@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from recon._types import Indices, Real
 
@@ -32,7 +32,14 @@ def find_lattice(points_m: Real, sensors: Indices, height_m: float) -> Lattice |
     if layers.max() >= _MOST_LAYERS or sag_m > 2 * _JITTER_HEIGHTS * height_m:
         return None
     nearest_m = _neighbour_distance(np.c_[points_m[:, :2], layers * 1e6], 1)
-    x, y = (_axis(points_m[:, axis], nearest_m / 4) for axis in (0, 1))
+    # Where few of the nodes are taken, neighbours lie several steps apart.
+    tried = (_with_gap(points_m, layers, sag_m, nearest_m / parts) for parts in (4, 24))
+    return next((lattice for lattice in tried if lattice), None)
+
+
+def _with_gap(points_m: Real, layers: Indices, sag_m: float, gap_m: float) -> Lattice | None:
+    """`gap_m` is the least distance between two lines of the grid."""
+    x, y = (_axis(points_m[:, axis], gap_m) for axis in (0, 1))
     if x is None or y is None:
         return None
     origin_m, steps_m, nodes = (x[0], y[0]), (x[1], y[1]), np.c_[x[2], y[2]]
@@ -55,7 +62,7 @@ def spacing(points_m: Real, sensors: Indices) -> float:
 
 
 def _neighbour_distance(rows: Real, rank: int) -> float:
-    return float(np.median(KDTree(rows).query(rows, k=[rank + 1])[0]))
+    return float(np.median(scipy.spatial.KDTree(rows).query(rows, k=[rank + 1])[0]))
 
 
 def _clusters(values: Real, gap: float) -> tuple[Indices, Real]:

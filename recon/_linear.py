@@ -28,7 +28,7 @@ def fourier(scan: Scan, survey: Survey, options: Options) -> Fit:
     return Fit(numbers, moments, _fitted(scan, survey, numbers, moments), {"regularisation": damping.regularisation})
 
 
-def focused_fourier(scan: Scan, survey: Survey) -> Fit:
+def focused(scan: Scan, survey: Survey) -> Fit:
     """The survey's own currents, without the cells that it has emptied."""
     sizes = np.abs(survey.moments)
     numbers = np.flatnonzero(sizes >= _EMPTY * sizes.max())

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from recon._fields import effective_lengths, radiated
+from recon._fields import effective_lengths
+from recon._grid_field import field_of
 from recon._kernels import wavenumber
 from recon._types import Complex, Elements, Probes, Real, Source
 
@@ -25,7 +26,7 @@ class SourceModel:
 
     def field(self, probes: Probes) -> Complex:
         """What each probe reads, (P,), in V/m or A/m. Points on a source or under the ground plane are refused."""
-        return radiated(self.elements, self.weights, probes, wavenumber(self.frequency_hz), self.ground_z_m)
+        return field_of(self.elements, self.weights, probes, wavenumber(self.frequency_hz), self.ground_z_m)
 
     def magnitude(self, probes: Probes) -> Real:
         """The root of the mean square of each probe's envelope, (P,), whether or not the source is coherent."""

@@ -12,6 +12,7 @@ from recon._impedance import dipole_impedances
 from recon._types import Complex, Elements, Indices, Kind, Real
 
 _RADIUS_STEPS = 0.01  # the paper's 0.001 wavelength at its step of 0.1
+_MOST_SUMMED_MODES = 3800
 
 
 class Modes:
@@ -51,9 +52,11 @@ class Modes:
         """eta_n = sum over the whole grid's modes k of |J_n e_nk| (eq. 6).
 
         Each mode is even or odd in x and in y, so four problems of a quarter the size give them all. Single precision
-        is ample for a sum over so many modes.
+        is ample for a sum over so many modes. On a large grid the sum hardly varies, and is left out.
         """
         grid, everything = self._grid, np.arange(self._grid.size)
+        if grid.size > _MOST_SUMMED_MODES:
+            return np.abs(moments) / self._moments_per_amp
         layers, ix, iy = grid.locate(everything)
         quarter = np.flatnonzero((2 * ix < grid.shape[0]) & (2 * iy < grid.shape[1]))
         rows = self.impedances(quarter, everything)

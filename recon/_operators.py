@@ -13,6 +13,7 @@ from recon._types import Complex, Indices, Probes, Real
 
 _EXACT_HEIGHTS = 1e-4  # points nearer their nodes than this share of the height count as on them
 _MOST_REFINEMENT = 8
+_MOST_DOUBLE_READINGS = 1000
 
 
 class Operator(Protocol):
@@ -84,16 +85,27 @@ class Convolution:
             )
         self._kernels = np.array(kernels)  # (layer, axis, x, y)
         self._padded = tuple(fft.next_fast_len(int(n)) for n in shape)
-        self._spectra = fft.fft2(self._kernels, self._padded)
+        self._size = float(np.abs(self._kernels).max()) or 1.0  # taken out, to keep single precision in range
+        # Single precision halves the time of a product; its rounding is far under any regularisation.
+        self._type = np.complex64 if len(scan.values) > _MOST_DOUBLE_READINGS else np.complex128
+        self._spectra = fft.fft2((self._kernels / self._size).astype(self._type), self._padded)
+        # Only these columns hold readings, so the transforms along x skip the others. So it is for the cells.
+        self._read = slice(int(last_cell[1]), int(shape[1]))
+        self._read_shape = (len(kernels), self._padded[0], self._read.stop - self._read.start)
+        self._places = np.ravel_multi_index((*self._rows[:2], nodes[:, 1] - last_cell[1]), self._read_shape)
 
     def forward(self, moments: Complex) -> Complex:
-        return self._convolved(self._spectra, moments)
+        return self._convolved(self._spectra, moments * self._size)
 
     def adjoint(self, readings: Complex) -> Complex:
-        fields = np.zeros((len(self._spectra), *self._padded), dtype=np.complex128)
-        fields[self._rows] = readings.conj()
-        spectra = (self._spectra * fft.ifft2(fields, overwrite_x=True)[:, None]).sum(axis=0)
-        return fft.fft2(spectra, overwrite_x=True)[self._cells].conj().ravel()
+        size = float(np.abs(readings).max()) or 1.0
+        columns = np.zeros(self._read_shape, dtype=self._type)
+        columns.ravel()[self._places] = readings.conj() * (1 / size)
+        fields = np.zeros((len(columns), *self._padded), dtype=self._type)
+        fields[..., self._read] = fft.ifft(columns, axis=1, overwrite_x=True)
+        spectra = _mixed(self._spectra, fft.ifft(fields, overwrite_x=True))
+        currents = fft.fft(fft.fft(spectra, overwrite_x=True)[..., self._cells[2]], axis=1, overwrite_x=True)
+        return (currents[:, self._cells[1]].conj().astype(np.complex128) * (size * self._size)).ravel()
 
     def columns(self, numbers: Indices) -> Complex:
         if not self._exact:
@@ -110,13 +122,26 @@ class Convolution:
         return matrix.reshape(len(numbers), -1)
 
     def variances(self, prior: Real) -> Real:
-        return self._convolved(fft.fft2(np.abs(self._kernels) ** 2, self._padded), prior).real
+        powers = fft.fft2(np.abs(self._kernels / self._size) ** 2, self._padded)
+        return self._convolved(powers, prior * self._size**2).real
 
     def _convolved(self, spectra: Complex, moments: Complex | Real) -> Complex:
-        currents = np.zeros(spectra.shape[1:], dtype=np.complex128)
-        currents[self._cells] = moments.reshape(-1, *self._grid.shape)
-        spectra = (spectra * fft.fft2(currents, overwrite_x=True)).sum(axis=1)
-        return fft.ifft2(spectra, overwrite_x=True)[self._rows]
+        size = float(np.abs(moments).max()) or 1.0
+        columns = np.zeros((spectra.shape[1], self._padded[0], self._grid.shape[1]), dtype=spectra.dtype)
+        columns[:, self._cells[1]] = moments.reshape(-1, *self._grid.shape) * (1 / size)
+        currents = np.zeros(spectra.shape[1:], dtype=spectra.dtype)
+        currents[..., self._cells[2]] = fft.fft(columns, axis=1, overwrite_x=True)
+        fields = fft.ifft(_mixed(spectra.swapaxes(0, 1), fft.fft(currents, overwrite_x=True)), overwrite_x=True)
+        readings = fft.ifft(fields[..., self._read], axis=1, overwrite_x=True).take(self._places)
+        return readings.astype(np.complex128) * size
+
+
+def _mixed(gains: Complex, spectra: Complex) -> Complex:
+    """The sum over i of gains[i] * spectra[i], without holding every product."""
+    total = gains[0] * spectra[0]
+    for gain, spectrum in zip(gains[1:], spectra[1:], strict=True):
+        total += gain * spectrum
+    return total
 
 
 def convolves(scan: Scan, grid: Grid) -> bool:

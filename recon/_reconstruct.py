@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from recon._advice import warnings_for
+from recon._belief import sparse_survey
 from recon._eigenmode import eigenmode
 from recon._fit import Fit, magnitude_error
 from recon._grid import Grid, grid_under
-from recon._linear import focused_fourier, fourier, least_squares, tikhonov
+from recon._linear import focused, fourier, least_squares, tikhonov
 from recon._model import Reconstruction
 from recon._operators import convolves
 from recon._options import check_options
@@ -32,6 +33,11 @@ _COMPACT_SQUARE_WAVELENGTHS = 6.0
 _COMPACT_PARAMETERS = 700
 _TOLERATED_MISFIT = 1.25  # of the thinned grid, over the noise
 _NEGLIGIBLE_RESIDUAL = 0.02
+_MOST_EIGENMODE_READINGS = 21_000  # on a regular grid, where only the thinned elements need a matrix
+_MOST_EIGENMODE_CELLS = 20_000
+_MOST_SPARSE_READINGS = 1500
+_MOST_SPARSE_CELLS = 12_000
+_SPARSE_MODES = 0.3  # of the survey's free parameters
 
 
 def reconstruct(samples: Samples, method: str = "auto", options: Options = Options()) -> Reconstruction:  # noqa: B008
@@ -48,8 +54,11 @@ def reconstruct(samples: Samples, method: str = "auto", options: Options = Optio
         reason = ", as asked"
     grid = grid_under(scan, options.source_step_m)
     _check_feasible(scan, grid, method)
-    overview = survey(scan, grid, options.currents)
-    if method == "auto":
+    sparse = scan.is_sparse and len(scan.values) <= _MOST_SPARSE_READINGS and grid.cells <= _MOST_SPARSE_CELLS
+    overview = (sparse_survey if sparse else survey)(scan, grid, options.currents)
+    if method == "auto" and sparse and options.regularisation is None:
+        method, reason, fit = _auto_if_sparse(scan, overview, options)
+    elif method == "auto":
         method, reason, fit = _auto(scan, overview, options)
     else:
         fit = _SOLVERS[method](scan, overview, options)
@@ -72,7 +81,7 @@ def _auto(scan: Scan, overview: Survey, options: Options) -> tuple[str, str, Fit
     if not _fits_in_a_matrix(scan, overview.grid):
         reason = ", because the scan is too large for a matrix"
         if options.regularisation is None and _is_compact(scan, overview):
-            return "fourier", f" focused on the compact sources{reason}", focused_fourier(scan, overview)
+            return "fourier", f" focused on the compact sources{reason}", focused(scan, overview)
         return "fourier", reason, fourier(scan, overview, options)
     if options.regularisation is not None:
         reason = ", because a regularisation was given"
@@ -90,6 +99,16 @@ def _auto(scan: Scan, overview: Survey, options: Options) -> tuple[str, str, Fit
     return method, reason, _SOLVERS[method](scan, overview, options)
 
 
+def _auto_if_sparse(scan: Scan, overview: Survey, options: Options) -> tuple[str, str, Fit]:
+    """Between few readings, only a model with far fewer parameters can be trusted more than the survey's."""
+    if _is_compact(scan, overview):
+        fit = eigenmode(scan, overview, options)
+        misfit = np.linalg.norm(fit.fitted - scan.values) / np.sqrt(overview.noise * len(scan.values))
+        if fit.figures["modes"] <= _SPARSE_MODES * overview.freedom and misfit <= _TOLERATED_MISFIT:
+            return "eigenmode", ", because the sources are compact", fit
+    return "tikhonov", " focused on the sources, because the points are sparse", focused(scan, overview)
+
+
 def _is_compact(scan: Scan, overview: Survey) -> bool:
     """Whether the sources are wires and spots, not apertures, judging by the area that holds 90 % of their power."""
     power = np.sort((np.abs(overview.currents) ** 2).sum(axis=0).ravel())[::-1]
@@ -105,7 +124,8 @@ def _check_feasible(scan: Scan, grid: Grid, method: str) -> None:
     """Refuses before any long work starts."""
     by_fft = convolves(scan, grid) and grid.cells <= _MOST_FOURIER_CELLS
     dense = _fits_in_a_matrix(scan, grid)
-    if {"auto": by_fft or dense, "fourier": by_fft}.get(method, dense):
+    thinned = by_fft and len(scan.values) <= _MOST_EIGENMODE_READINGS and grid.cells <= _MOST_EIGENMODE_CELLS
+    if {"auto": by_fft or dense, "fourier": by_fft, "eigenmode": thinned or dense}.get(method, dense):
         return
     if dense:
         others = "use the method auto, eigenmode, tikhonov or least-squares"

@@ -14,6 +14,7 @@ from recon._types import Complex, Real
 
 _TRIALS = np.logspace(-5, 1, 121)
 _STEPS_PER_CHECK = 20
+_QUADRATURE_ERROR = 0.1  # in the log likelihood of one reading
 _ROUNDING = 1e-13  # of a Gram matrix, relative to its largest eigenvalue
 
 
@@ -123,4 +124,8 @@ def _likeliest(data: tuple[Real, Real], spectrum: tuple[Real, Real], least: floa
     trials = _TRIALS[least <= _TRIALS]
     damping = trials[:, None] ** 2 * spectrum[0].max()
     misfit = np.log((data[1] / (data[0] + damping)).sum(axis=1))
-    return float(trials[np.argmin(misfit + np.log(spectrum[0] + damping) @ spectrum[1] / spectrum[1].sum())])
+    costs = misfit + np.log(spectrum[0] + damping) @ spectrum[1] / spectrum[1].sum()
+    # The quadrature is roughest at small r. Where most readings are noise, that can make a second, false minimum.
+    dips = (costs < np.r_[np.inf, costs[:-1]]) & (costs <= np.r_[costs[1:], np.inf])
+    dips[-1] = costs[-1] == costs.min()
+    return float(trials[dips & (costs <= costs.min() + _QUADRATURE_ERROR)].max())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from recon._kernels import wavenumber
 from recon._lattice import Lattice, find_lattice, spacing
@@ -46,6 +46,14 @@ class Scan:
     def least_regularisation(self) -> float:
         """A wavelength up, evanescent waves are gone: weak singular values could only fit the scanner's own errors."""
         return _SCANNER_ACCURACY * min(1.0, self.height_m / self.wavelength_m) ** 2
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether its points are irregular, or take less than half the nodes of their grid."""
+        if self.lattice is None:
+            return True
+        nodes = np.prod(self.lattice.nodes.max(axis=0) + 1) * (self.lattice.layers.max() + 1)
+        return bool(len(self.values) < nodes / 2)
 
 
 def prepare(samples: Samples, options: Options) -> Scan:
@@ -117,7 +125,7 @@ def _check_points(probes: Probes, sensors: Indices) -> None:
         raise ReconstructionError(
             f"Too few points: {len(places)}. Scan at least {_FEWEST_POINTS}, spread over an area, such as 3 x 3."
         )
-    distances = KDTree(rows := np.c_[probes.points_m, sensors]).query(rows, k=2)[0][:, 1]
+    distances = scipy.spatial.KDTree(rows := np.c_[probes.points_m, sensors]).query(rows, k=2)[0][:, 1]
     if (repeated := distances < _SAME_POINT_M).any():
         raise ReconstructionError(
             f"Duplicate points: {repeated.sum()} readings share their position and component with another, the first "

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.spatial import KDTree
 
 from recon._impedance import Segments, segment_impedances
 from recon._kernels import dot, wavenumber
@@ -136,18 +135,18 @@ def _nodes(path: Real, wire: Wire, k: float) -> Real:
 def _refuse_overlap(segments: Segments, owners: list[int]) -> None:
     middles = (segments.starts_m + segments.ends_m) / 2
     reach_m = min(segments.radii_m.min(), segments.lengths_m.min() / 4)
-    if pairs := KDTree(middles).query_pairs(reach_m):
+    if pairs := scipy.spatial.KDTree(middles).query_pairs(reach_m):
         first, second = min(pairs)
         raise ReconstructionError(
             f"Wire {owners[first] + 1} runs inside wire {owners[second] + 1}. Move them apart, or remove one."
         )
 
 
-def _continuous_currents(tips: Real, ground_z_m: float | None) -> sparse.csr_array:
+def _continuous_currents(tips: Real, ground_z_m: float | None) -> "scipy.sparse.csr_array":
     """(2 S, B): each column is 1 A through a node, from one segment into another or from the ground."""
     outward = np.tile([1.0, -1.0], len(tips) // 2)
     columns: list[dict[int, float]] = []
-    for tip, meeting in enumerate(KDTree(tips).query_ball_point(tips, _SAME_POINT_M)):
+    for tip, meeting in enumerate(scipy.spatial.KDTree(tips).query_ball_point(tips, _SAME_POINT_M)):
         first = min(meeting)
         if ground_z_m is not None and abs(tips[tip, 2] - ground_z_m) <= _SAME_POINT_M:
             columns.append({tip: outward[tip]})
@@ -155,4 +154,4 @@ def _continuous_currents(tips: Real, ground_z_m: float | None) -> sparse.csr_arr
             columns.append({first: -outward[first], tip: outward[tip]})
     entries = [(value, tip, number) for number, column in enumerate(columns) for tip, value in column.items()]
     values, rows, numbers = zip(*entries, strict=True)
-    return sparse.csr_array((values, (rows, numbers)), shape=(len(tips), len(columns)))
+    return scipy.sparse.csr_array((values, (rows, numbers)), shape=(len(tips), len(columns)))

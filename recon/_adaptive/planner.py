@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from recon._adaptive.belief import Belief, Doubt, first_belief, refined
 from recon._adaptive.candidates import Candidates
 from recon._advice import largest_step_m
+from recon._belief import Belief, Doubt, first_belief, refined
 from recon._scan import weight_of_h
 from recon._types import Complex, Indices, Mask, Options, Probes, Real, ReconstructionError, Samples
 
@@ -21,6 +21,7 @@ _GROWTH = 0.2  # of the readings so far; smaller batches choose better, but each
 _EVEN_SHARE = 0.2  # of a batch, spread evenly whatever the model believes
 _MOST_READINGS = 1500
 _FEWEST_READINGS = 9
+_TRIAL_READINGS = 120  # enough to choose the kind of current
 _PASSES = 2
 _LEAST_CALIBRATION = 0.3
 _MARGIN = 1.25  # a batch is a small sample, and the calibration lags one behind
@@ -76,8 +77,8 @@ def next_points(samples: Samples, candidates: Probes, accuracy: float, options: 
     weights = np.where(magnetic, weight_of_h(magnetic[rows], values), 1.0)
     values = values * weights[rows] / np.abs(values * weights[rows]).max()
 
-    scan = replace(pool.scan, row_weights=weights)
-    earlier = first_belief(scan, pool.grid, options.currents, rows[:seen], values[:seen])
+    scan, trial = replace(pool.scan, row_weights=weights), min(seen, _TRIAL_READINGS)
+    earlier = first_belief(scan, pool.grid, options.currents, rows[:trial], values[:trial])
     earlier = refined(earlier, rows[:seen], values[:seen], _PASSES)
     belief = refined(earlier, rows, values, _PASSES) if seen < len(rows) else earlier
     doubt, power = Doubt(belief), np.abs(belief.field()) ** 2 + np.finfo(np.float64).eps

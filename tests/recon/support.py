@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from recon import Probes, Samples
+from recon._adaptive import first_points, next_points
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 
@@ -42,6 +43,17 @@ def read_case(name):
 
 def rows_of(samples, rows):
     return Samples(samples.frequency_hz, samples.probes.take(rows), samples.values[rows])
+
+
+def adaptive_scan(full, accuracy, options):
+    """The batches of rows that the planner takes from a scan of every candidate, and its last advice."""
+    batches, fresh = [first_points(full.probes, full.frequency_hz, options)], 0
+    while True:
+        advice = next_points(rows_of(full, np.concatenate(batches)), full.probes, accuracy, options, fresh=fresh)
+        if advice.reason:
+            return batches, advice
+        batches.append(advice.rows)
+        fresh = len(advice.rows)
 
 
 def with_noise(values, below_peak_db, seed=0):

@@ -96,6 +96,13 @@ def test_a_weak_source_is_listed_second_at_its_level():
     assert weak.level_db == pytest.approx(-19.3, abs=2)
 
 
+def test_eigenmode_thins_a_grid_too_large_for_a_matrix():
+    scene = antennas(2e9, [dipole(0.3, -0.2)], plane(57, 0.1, 0.1), "Ey", 30)
+    result, truth = reconstruct(scene.scan(), "eigenmode", Options(currents="electric")), scene.truth()
+    assert result.figures["elements"] < 100
+    assert error(result.model.field(truth.probes), truth.values) < 0.03
+
+
 def test_a_scan_too_large_for_a_matrix_goes_to_fourier():
     scene = antennas(2e9, [dipole(0.3, -0.2)], plane(75, 0.04, 0.1), "Ey", 30)
     result, truth = reconstruct(scene.scan(), options=Options(currents="electric")), scene.truth()

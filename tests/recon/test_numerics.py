@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from recon import Options, Samples
+from recon import Options, Samples, SourceModel, _grid_field
+from recon._fields import radiated
 from recon._grid import grid_under
 from recon._impedance import dipole_impedances
 from recon._modes import Modes
@@ -38,6 +39,34 @@ def test_the_convolution_is_the_matrix(step_m, magnetic):
     for operator in (fast, plain):
         assert error(operator.forward(moments), matrix @ moments) < 1e-5
         assert error(operator.adjoint(scan.values), matrix.conj().T @ scan.values) < 1e-5
+        assert error(operator.rows(np.array([40, 3])), matrix[[40, 3]]) < 1e-5
+        assert error(operator.variances(abs(moments)), abs(matrix) ** 2 @ abs(moments)) < 1e-5
+
+
+def test_single_precision_serves_a_large_scan_at_any_scale():
+    scan = scan_of(plane((37, 29), 0.02, 0.03))
+    grid = grid_under(scan, 0.08)
+    operator, moments = Convolution(scan, scan.lattice, grid), 1e-50 * noise(grid.size)
+    matrix = operator.columns(np.arange(grid.size))
+    assert error(operator.forward(moments), matrix @ moments) < 1e-5
+    assert error(operator.adjoint(1e50 * scan.values), 1e50 * matrix.conj().T @ scan.values) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("step_m", "jitter_m", "by_fft"),
+    [(0.02, 0, True), ((0.03, 0.01), 0, True), (0.0173, 0, False), (0.02, 1e-4, False)],
+)
+def test_a_grid_models_field_on_a_plane_is_the_plain_sum(step_m, jitter_m, by_fft, monkeypatch):
+    grid = replace(grid_under(scan_of(plane((13, 11), 0.02, 0.03)), 0.02), axes=(0, 1, 2))
+    elements = grid.elements(np.delete(np.arange(grid.size), [0, 17, 300]))
+    weights = noise(2 * len(elements.kinds)).reshape(-1, 2)
+    points = plane((15, 12), step_m, 0.05, (0.0123, -0.3))[5:]
+    probes = probes_at(points + np.random.default_rng(0).normal(size=points.shape) * [jitter_m, 0, 0], "Ex Hz")
+    summed = []
+    monkeypatch.setattr(_grid_field, "radiated", lambda *problem: summed.append(1) or radiated(*problem))
+    field = SourceModel(1e9, elements, weights, -0.01).field(probes)
+    assert error(field, radiated(elements, weights, probes, grid.k, -0.01)) < 1e-9
+    assert by_fft == (not summed)
 
 
 @pytest.mark.parametrize("step_m", [0.02, 0.08])
@@ -76,6 +105,11 @@ def test_a_grid_is_recognised_through_holes_and_jitter(nx, ny, aspect, jitter, h
     points = plane((nx, ny), steps, 0.02)
     points[:, :2] += rng.uniform(-jitter, jitter, (nx * ny, 2)) * steps.min()
     assert scan_of(points[rng.random(nx * ny) >= holes]).lattice.steps_m == pytest.approx(steps, rel=0.02)
+
+
+def test_a_grid_is_recognised_from_a_twentieth_of_its_nodes():
+    points = np.random.default_rng(0).permutation(plane(41, 0.01, 0.02))[:84]
+    assert scan_of(points).lattice.steps_m == pytest.approx((0.01, 0.01))
 
 
 def test_scattered_points_are_no_grid():
