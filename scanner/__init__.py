@@ -14,6 +14,11 @@ _HOMES = {
     "_spectrum": ("subtract_background",),
     "_campaign.night": ("run_campaign",),
     "_formats.load": ("import_scan",),
+    "_bench.listener": ("Spectrum",),
+    "_bench.manual": ("Connection", "connect"),
+    "_console.server": ("ServedConsole", "serve_console"),
+    "_compare": ("Change", "Comparison", "compare"),
+    "_report": ("report",),
     "_faces": ("combine_faces",),
     "_errors": ("InputError", "NfscanError", "RunError"),
     "_examples": ("init",),
@@ -30,6 +35,9 @@ _HOMES = {
 }
 
 __all__ = [
+    "Change",
+    "Comparison",
+    "Connection",
     "Emission",
     "EmissionLine",
     "FarField",
@@ -43,10 +51,14 @@ __all__ = [
     "RunError",
     "Scan",
     "ServedBench",
+    "ServedConsole",
+    "Spectrum",
     "TieReadings",
     "__version__",
     "check_bench",
     "combine_faces",
+    "compare",
+    "connect",
     "emission",
     "far_field",
     "import_scan",
@@ -60,10 +72,12 @@ __all__ = [
     "read_board",
     "read_mesh",
     "reconstruct",
+    "report",
     "resume",
     "run",
     "run_campaign",
     "save",
+    "serve_console",
     "simulate",
     "subtract_background",
 ]
@@ -71,9 +85,13 @@ __all__ = [
 if _TYPE_CHECKING:
     from scanner._acquire.session import preview, resume, run
     from scanner._bench.check import Finding, check_bench
+    from scanner._bench.listener import Spectrum
+    from scanner._bench.manual import Connection, connect
     from scanner._bench.serve import ServedBench, simulate
     from scanner._boards import read_board
     from scanner._campaign.night import run_campaign
+    from scanner._compare import Change, Comparison, compare
+    from scanner._console.server import ServedConsole, serve_console
     from scanner._errors import InputError, NfscanError, RunError
     from scanner._examples import init
     from scanner._exchange import predict, save
@@ -84,6 +102,7 @@ if _TYPE_CHECKING:
     from scanner._pictures.plot import plot
     from scanner._plan.preview import Preview
     from scanner._reconstruction import reconstruct
+    from scanner._report import report
     from scanner._result import Result
     from scanner._scan import PairReadings, RawReadings, Scan, TieReadings
     from scanner._spectrum import subtract_background

@@ -13,13 +13,13 @@ from scanner._exchange import check_target
 from scanner._files import PathLike, replacing
 from scanner._report.estimate import Testing
 from scanner._report.facts import receiver_settings
-from scanner._report.levels import in_volts, level_db, line_name, scale_of, unit_of
+from scanner._report.levels import level_db, line_name, scale_of, unit_of
 from scanner._report.overlap import Real, Sheet, Side, overlap
 from scanner._report.page import write_page
 from scanner._report.pairing import Pairing, is_lined, pairings
 from scanner._report.write import HTML_SUFFIXES
 from scanner._result import Result
-from scanner._scan import Scan, amplitudes, cautions
+from scanner._scan import Scan, amplitudes, cautions, in_volts
 from scanner._spectrum import as_measured, envelopes, floor_of
 from scanner._storage.hdf5 import is_result
 from scanner._storage.result_file import open_result

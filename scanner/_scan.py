@@ -143,6 +143,12 @@ def amplitudes(scan: Scan) -> NDArray[np.float64]:
     return np.where(scan.flags == 0, np.sqrt(np.abs(scan.pairs.power)) if scan.pairs else np.abs(scan.field), np.nan)
 
 
+def in_volts(scan: Scan) -> bool:
+    """Uncalibrated, but known to be peak volts at the receiver: imported as such, or measured by nfscan."""
+    records = [scan.record, *scan.record.get("faces", {}).values()]
+    return not scan.calibrated and any(record.get("unit") == "V" or "runs" in record for record in records)
+
+
 def followed_field(pairs: PairReadings) -> NDArray[np.complex128]:
     return pairs.cross / np.sqrt(np.where(pairs.ref_power > 0, pairs.ref_power, np.inf))
 

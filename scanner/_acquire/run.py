@@ -17,14 +17,14 @@ from scanner._acquire.motion import Motion
 from scanner._acquire.record import run_entry
 from scanner._acquire.ties import TieRule, unconfirmed_points
 from scanner._bench.check import homing_cautions
-from scanner._bench.wiring import wired
+from scanner._bench.wiring import Wiring, wired
 from scanner._errors import RunError
 from scanner._files import remove_leftovers
 from scanner._plan.grid import joined
 from scanner._plan.itinerary import Itinerary
 from scanner._plan.preview import legs_and_paths, preview_of, sampling_advice
 from scanner._plan.setup import Setup
-from scanner._plan.steps import Adjust, Switch
+from scanner._plan.steps import Adjust, ByHand, Switch
 from scanner._scan import IN_DOUBT, MISSING, Scan
 from scanner._settings.job import Tie
 from scanner._storage.journal import Journal, create_journal, journal_path
@@ -64,7 +64,7 @@ class Run:
         self._logbook = Logbook(scan.record, controls.events)
         self._finished = False
 
-    def measure(self) -> Scan:
+    def measure(self, wiring: Wiring | None = None) -> Scan:
         """Returns the complete scan. If it raises, the instruments are safe and the files are whole."""
         try:
             require_disk_space(
@@ -75,7 +75,7 @@ class Run:
                     self._open_journal(stack)
                 unconfirmed = unconfirmed_points(self._scan, self._itinerary.plan)
                 if self._todo or unconfirmed or self._plan_further():
-                    self._measure(stack, first=(unconfirmed or self._todo)[0])
+                    self._measure(stack, self._wire(stack, wiring), first=(unconfirmed or self._todo)[0])
         except (drivers.DriverError, RunError) as error:
             cause = " ".join([str(error), *getattr(error, "__notes__", [])])
             if self._is_new:
@@ -99,10 +99,25 @@ class Run:
         self._controls.events.emit("end", complete=saved.complete, done=saved.done, total=saved.total)
         return saved
 
-    def _measure(self, stack: ExitStack, first: int) -> None:
+    def _wire(self, stack: ExitStack, held: Wiring | None) -> Wiring:
+        setup, prompt = self._setup, self._controls.prompt
+        if held is None:
+            return stack.enter_context(wired(setup.bench, setup.calibration, setup.job.frequencies_hz))
+        if not (prompt and (operate := held.operator)):
+            return held
+
+        def ask_and_operate(step: ByHand) -> None:
+            prompt(step.request)
+            operate(step)
+
+        # At the console, a simulated bench asks as a real one would.
+        return replace(held, operator=ask_and_operate)
+
+    def _measure(self, stack: ExitStack, wiring: Wiring, first: int) -> None:
         setup, controls, logbook, plan = self._setup, self._controls, self._logbook, self._itinerary.plan
-        job, mount = setup.job, (plan.points_m[first, 2], plan.components[first][1:])
-        wiring = stack.enter_context(wired(setup.bench, setup.calibration, *mount, job.frequencies_hz))
+        job = setup.job
+        if wiring.mount:
+            wiring.mount(float(plan.points_m[first, 2]), plan.components[first][1:])
         iq_folder = Companions(self._path).iq if job.coherence and job.coherence.keep_iq else None
         listening = stack.enter_context(Listening(wiring, job, iq_folder, controls, logbook))
         motion = stack.enter_context(Motion(wiring, self._itinerary, job.measure.settle_s, controls, logbook))

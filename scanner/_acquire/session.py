@@ -11,6 +11,7 @@ from scanner._acquire.events import Events, Watcher
 from scanner._acquire.live import discard_live_result
 from scanner._acquire.record import new_scan, reconstruct_as_the_job_says, resumed_setup, stored_job
 from scanner._acquire.run import Run
+from scanner._bench.wiring import Wiring
 from scanner._errors import InputError, NfscanError, RunError
 from scanner._exchange import HDF5_SUFFIXES
 from scanner._files import PathLike, check_output, remove_leftovers
@@ -47,10 +48,7 @@ def run(
     Setting `cancel` stops the stage; while `pause` is set, the scan waits between points. If the scan cannot be
     finished, RunError is raised and `resume` can go on.
     """
-    path = Path(out)
-    if path.suffix.lower() not in HDF5_SUFFIXES:
-        raise InputError(f"A scan is an HDF5 file, and {path} is not named like one. End its name in .h5.")
-    return Session(path, on_event, prompt, cancel, pause).start(read_setup(job, bench), force)
+    return Session(Path(out), on_event, prompt, cancel, pause).start(read_setup(job, bench), force)
 
 
 def resume(
@@ -67,11 +65,15 @@ def resume(
 
     `trust_position` says that a stage without homing really stands where its controller believes.
     """
+    return Session(scan_to_resume(scan), on_event, prompt, cancel, pause).resume(bench, trust_position)
+
+
+def scan_to_resume(scan: PathLike) -> Path:
     path = Path(scan)
     path = path.with_suffix("") if path.suffix == ".journal" else path
     if not has_begun(path):
         raise InputError(f"There is no scan {path}. Check the name, or start the scan with nfscan run.")
-    return Session(path, on_event, prompt, cancel, pause).resume(bench, trust_position)
+    return path
 
 
 def has_begun(scan_path: Path) -> bool:
@@ -86,8 +88,11 @@ class Session:
     cancel: threading.Event | None = None
     pause: threading.Event | None = None
     unattended: bool = False
+    wiring: Wiring | None = None  # of a bench that the caller holds already
 
     def start(self, setup: Setup, force: bool) -> Scan:
+        if self.path.suffix.lower() not in HDF5_SUFFIXES:
+            raise InputError(f"A scan is an HDF5 file, and {self.path} is not named like one. End its name in .h5.")
         check_output(self.path, force=True)
         with self._holding_the_scan() as events:
             if journal_path(self.path).exists() and not force:
@@ -98,7 +103,7 @@ class Session:
                 check_output(existing, force)
             scan = new_scan(setup, self.unattended)
             return self._conclude(
-                Run(self.path, setup, scan, self._controls(setup, events), is_new=True).measure(), events
+                Run(self.path, setup, scan, self._controls(setup, events), is_new=True).measure(self.wiring), events
             )
 
     def resume(self, bench: PathLike | None = None, trust_position: bool = False) -> Scan:
@@ -109,7 +114,9 @@ class Session:
             if not scan.complete:
                 setup = resumed_setup(scan, bench)
                 controls = self._controls(setup, events)
-                scan = Run(self.path, setup, scan, controls, is_new=False, trust_position=trust_position).measure()
+                scan = Run(self.path, setup, scan, controls, is_new=False, trust_position=trust_position).measure(
+                    self.wiring
+                )
             elif journal_path(self.path).exists():
                 scan = settle(self.path, finished=True)
             return self._conclude(scan, events)

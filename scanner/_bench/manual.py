@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import drivers
-import scanner
+from scanner._acquire.controls import Prompt
+from scanner._acquire.events import Watcher
+from scanner._acquire.session import Session, scan_to_resume
 from scanner._bench.check import Finding, homing_cautions
 from scanner._bench.gantry import Gantry
+from scanner._bench.listener import Listener, Spectrum
 from scanner._bench.wiring import Wiring, wired
 from scanner._calibration import Calibration
-from scanner._console.listener import Listener, Spectrum
-from scanner._console.stand_in import StandIn
 from scanner._errors import InputError, RunError
 from scanner._files import PathLike
 from scanner._plan.arm import MOTOR_STEP_M
+from scanner._plan.setup import read_setup
 from scanner._plan.workspace import Points, Workspace
 from scanner._scan import Scan
 from scanner._settings.bench import parse_bench
@@ -61,7 +63,6 @@ class Connection:
     def __init__(self, document: Document, wiring: Wiring, cancel: threading.Event | None, stack: ExitStack) -> None:
         self._path, self._wiring, self._bench = document.path, wiring, wiring.bench
         self._cancel, self._owns_cancel = cancel or threading.Event(), cancel is None
-        self._stand_in = StandIn(document, wiring, stack) if wiring.bench.simulation else None
         self._listener = Listener(wiring)
         stack.callback(self._listener.close)
         self._links = stack.enter_context(ExitStack())
@@ -172,41 +173,41 @@ class Connection:
         with _plain_errors():
             self._listener.close()
 
-    def run(self, job: PathLike, out: PathLike, **options: Any) -> Scan:
+    def run(self, job: PathLike, out: PathLike, *, force: bool = False, **controls: Any) -> Scan:
         """`scanner.run` on this bench, which stays locked and, if simulated, keeps its state."""
-        if self._stand_in:
-            self._stand_in.mount_for(Document.read(Path(job)))
-        with self._handed_over(options, self._stand_in) as arguments:
-            return scanner.run(job, out, **arguments)
+        setup = read_setup(job, self._path)
+        with self._session(Path(out), **controls) as session:
+            return session.start(setup, force)
 
-    def resume(self, scan: PathLike, **options: Any) -> Scan:
+    def resume(self, scan: PathLike, *, trust_position: bool = False, **controls: Any) -> Scan:
         """`scanner.resume` on this bench."""
-        record = scanner.open_scan(scan).record
-        # A scan that began on a simulation of its own goes on with one.
-        stand_in = None if record.get("simulated") else self._stand_in
-        if stand_in and (job := record.get("job")):
-            stand_in.mount_for(Document(Path(job["path"]), job["text"], job["changes"]))
-        with self._handed_over(options, stand_in) as arguments:
-            return scanner.resume(scan, **arguments)
+        with self._session(scan_to_resume(scan), **controls) as session:
+            return session.resume(self._path, trust_position)
 
     @contextmanager
-    def _handed_over(self, options: dict[str, Any], stand_in: StandIn | None) -> Iterator[dict[str, Any]]:
+    def _session(
+        self,
+        path: Path,
+        *,
+        on_event: Watcher | None = None,
+        prompt: Prompt | None = None,
+        pause: threading.Event | None = None,
+    ) -> Iterator[Session]:
         began = threading.Event()
 
         def watch(event: dict[str, Any]) -> None:
-            if event["event"] in ("homing", "start") and (stand_in or not self._stand_in):
-                self._needs_homing = event["event"] == "homing"
+            if event["event"] in ("homing", "start"):
                 began.set()
-            if options.get("on_event"):
-                options["on_event"](event)
+            if event["event"] in ("homing", "start", "point"):
+                self._needs_homing = event["event"] == "homing"
+            if on_event:
+                on_event(event)
 
         with self._moving():
             self._listener.close()
             self._release_stages()
-        prompt = stand_in.answering(options.get("prompt")) if stand_in else options.get("prompt")
-        bench = stand_in.path if stand_in else self._path
         try:
-            yield {**options, "bench": bench, "cancel": self._cancel, "on_event": watch, "prompt": prompt}
+            yield Session(path, watch, prompt, self._cancel, pause, wiring=self._wiring)
         finally:
             if began.is_set():
                 self._doubt_zeros()

@@ -32,9 +32,7 @@ def simulate(
     if settings.simulation is None:
         raise document.mistake("simulation", "This bench is real. Name one that has a [simulation] section.")
     calibration = Calibration(settings.probe, document)
-    with simulating(
-        settings, calibration, 0.01, "", receiver_port=receiver_port, stage_port=stage_port, pty=pty
-    ) as served:
+    with simulating(settings, calibration, receiver_port=receiver_port, stage_port=stage_port, pty=pty) as served:
         resource, ports = served.receiver_resource, ports_of(settings, served)
         yield ServedBench(
             receiver_resource=resource,

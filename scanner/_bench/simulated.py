@@ -24,6 +24,7 @@ from scanner._settings.values import Point
 from scanner._storage.store import open_scan
 
 _SPARE_TRAVEL_UNITS = 2.0
+_UNSTATED_HEIGHT_M = 0.01
 _INSTRUMENTS: dict[str, Any] = {
     "keysight-pna": "pna",
     "rohde-schwarz-vna": "znb",
@@ -39,8 +40,6 @@ _Z_HOMES_UP, _A_HOMES_TOO = {23: 4}, {46: 8}
 def simulating(
     bench: Bench,
     calibration: Calibration,
-    height_m: float,
-    orientation: str,
     frequencies_hz: tuple[float, ...] = (),
     *,
     receiver_port: int = 0,
@@ -62,8 +61,8 @@ def simulating(
                     length_m=probe.length_m,
                     volts_per_field=_volts_per_field(bench, calibration),
                     normal=probe.orientation not in (None, *frame.orientations),
-                    angle_rad=frame.turn_rad(probe.orientation or orientation or frame.orientations[1]) or 0.0,
-                    height_m=height_m if probe.height_m is None else probe.height_m,
+                    angle_rad=frame.turn_rad(probe.orientation or frame.orientations[1]) or 0.0,
+                    height_m=_UNSTATED_HEIGHT_M if probe.height_m is None else probe.height_m,
                 ),
                 receiver=_receiver(bench, simulation, frequencies_hz),
                 clock_rate=simulation.clock_rate,
@@ -94,6 +93,19 @@ def operator_of(bench: Bench, served: sim_backends.SimulatedBench) -> Callable[[
                 (served.lift_probe if step.arm == "probe" else served.lift_reference)(step.height_m)
 
     return operate
+
+
+def mounter_of(bench: Bench, served: sim_backends.SimulatedBench) -> Callable[[float, str], None]:
+    """A scan expects the device on, and the probes as the bench file says, or else as its first point needs."""
+
+    def mount(height_m: float, orientation: str) -> None:
+        operate, probe = operator_of(bench, served), bench.probe
+        operate(Switch(on=True))
+        for arm, side in bench.sides.items():
+            turned = None if side.stage.turn else probe.orientation or orientation
+            operate(Adjust(arm, turned, None if side.stage.lifts else probe.height_m or height_m, side.stage.frame))
+
+    return mount
 
 
 def _faults(faults: settings.Faults) -> sim_backends.Faults:

@@ -47,6 +47,7 @@ class Wiring:
     log: _Log | None
     sleep: Callable[[float], None] = time.sleep
     operator: Callable[[ByHand], None] | None = None  # a simulated bench brings its own
+    mount: Callable[[float, str], None] | None = None  # and has its probes at the first point's height and orientation
 
     def receiver(self, measure: Measure, range_dbm: float) -> AbstractContextManager[drivers.Receiver]:
         settings = self.bench.receiver
@@ -148,25 +149,28 @@ def _source_dbm(bench: Bench, measure: Measure) -> float | None:
 
 
 @contextmanager
-def wired(
-    bench: Bench,
-    calibration: Calibration,
-    height_m: float = 0.01,
-    orientation: str = "",
-    frequencies_hz: tuple[float, ...] = (),
-) -> Iterator[Wiring]:
-    """A simulated bench starts here. Where its file is silent, its probe is mounted and its device sends as given."""
+def wired(bench: Bench, calibration: Calibration, frequencies_hz: tuple[float, ...] = ()) -> Iterator[Wiring]:
+    """A simulated bench starts here. Unless its file says otherwise, its device sends at those frequencies."""
     with holding(addresses_of(bench)), ExitStack() as stack:
         log = stack.enter_context(_traffic_log(bench.traffic_log)) if bench.traffic_log else None
         if bench.simulation is None:
             ports = {name: str(side.stage.port) for name, side in bench.sides.items()}
             yield Wiring(bench, str(bench.receiver.resource), bench.receiver.backend, ports, log)
         else:
-            from scanner._bench.simulated import operator_of, ports_of, simulating
+            from scanner._bench.simulated import mounter_of, operator_of, ports_of, simulating
 
-            served = stack.enter_context(simulating(bench, calibration, height_m, orientation, frequencies_hz))
+            served = stack.enter_context(simulating(bench, calibration, frequencies_hz))
             ports = ports_of(bench, served)
-            yield Wiring(bench, served.receiver_resource, "@py", ports, log, served.sleep, operator_of(bench, served))
+            yield Wiring(
+                bench,
+                served.receiver_resource,
+                "@py",
+                ports,
+                log,
+                served.sleep,
+                operator_of(bench, served),
+                mounter_of(bench, served),
+            )
 
 
 @contextmanager

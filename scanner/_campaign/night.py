@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import drivers
+import scanner
 from scanner._acquire.events import Event, Events, Watcher
 from scanner._acquire.motion import PositionUnknownError
 from scanner._acquire.run import bytes_needed, require_disk_space
@@ -80,7 +81,7 @@ class _Night:
         self._settings, self._tasks, self._events, self._asked_to_stop = settings, tasks, events, cancel
         self.summary = Summary(folder, settings.name or path.stem, tasks)
         self._outside = Outside(settings, path.parent, folder)
-        self._stop = threading.Event()
+        self._folder, self._stop = folder, threading.Event()
         self._why_stopped: str | None = None
         self._unsafe: set[str] = set()  # addresses
         self._start, self._deadline = self._times()
@@ -129,7 +130,15 @@ class _Night:
             self.summary.head["running"] = False
             self.summary.write()
         self._outside.log(headline(self.summary.data()))
+        self._write_report()
         self._outside.notify(headline(self.summary.data()), self.summary.data())
+
+    def _write_report(self) -> None:
+        try:
+            scanner.report(self._folder, self._folder / "report.html", force=True)
+        except Exception as error:  # the summary and the notification matter more
+            self._outside.log(traceback.format_exc())
+            self._events.notice(f"The report could not be written: {error}")
 
     def _should_stop(self) -> bool:
         if self._asked_to_stop.is_set():

@@ -19,7 +19,7 @@ _VERSION = 1
 class Summary:
     def __init__(self, folder: Path, name: str, tasks: list[Task]) -> None:
         self._folder = folder
-        self.earlier = _read(folder / "summary.json")
+        self.earlier = read_summary(folder / "summary.json")
         known = {job.get("scan"): job for job in self.earlier.get("jobs", [])}
         self.jobs = [self._row(task, known.get(task.scan.name, {})) for task in tasks]
         self.head: dict[str, Any] = {"format_version": _VERSION, "name": name, "running": True}
@@ -55,7 +55,7 @@ class Summary:
 
 def complete_scans(folder: Path) -> list[Path]:
     """Those of the campaign in this folder."""
-    jobs = _read(folder / "summary.json")["jobs"]
+    jobs = read_summary(folder / "summary.json")["jobs"]
     if not (scans := [folder / Path(job["scan"]).name for job in jobs if job["status"] == "complete"]):
         raise InputError(f"The campaign in {folder} has no complete scan. Run it again to go on.")
     return scans
@@ -105,7 +105,7 @@ def _facts(task: Task) -> dict[str, Any]:
     return {**kept, **({"result": result.name} if result.exists() else {})}
 
 
-def _read(path: Path) -> dict[str, Any]:
+def read_summary(path: Path) -> dict[str, Any]:
     if not path.exists():
         return {}
     with suppress(ValueError, TypeError, KeyError):

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import scanner
-from scanner._cli import analysis, bench, campaign, farfield, files, reconstruct
+from scanner._cli import analysis, bench, campaign, console, farfield, files, reconstruct, report
 from scanner._cli.output import tell
 from scanner._errors import InputError, NfscanError
 
@@ -21,8 +21,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 _COMMANDS: tuple[Callable[..., None], ...] = (
-    *(bench.demo, files.init, bench.check, bench.run, bench.resume, campaign.campaign, files.info),
-    *(reconstruct.reconstruct, analysis.predict, farfield.farfield, analysis.plot),
+    *(bench.demo, files.init, console.console, bench.check, bench.run, bench.resume, campaign.campaign, files.info),
+    *(reconstruct.reconstruct, analysis.predict, farfield.farfield, analysis.plot, report.report, report.compare),
     *(files.import_, files.export, files.combine, bench.sim),
 )
 for _command in _COMMANDS:

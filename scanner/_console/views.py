@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 import scanner
 from scanner._console.folder import Folder, stamps
 from scanner._errors import InputError
-from scanner._pictures.findings import _strengths
+from scanner._pictures.findings import strengths_of
 from scanner._pictures.maps import ByAngle, FromAbove
 from scanner._result import Result
 from scanner._scan import Scan, amplitudes, cautions, measured, strongest_frequency_hz
@@ -165,7 +165,7 @@ def _layers(scan: Scan) -> tuple[list[str], NDArray[np.intp], bool]:
 
 def _findings(result: Result, origin: str, frequency_hz: float) -> dict[str, Any]:
     found = result.at(frequency_hz)
-    places_m, strengths = _strengths(found.model)
+    places_m, strengths = strengths_of(found.model)
     total = np.linalg.norm(strengths, axis=1)
     strongest_last = np.argsort(total)[-_MOST_DRAWN:]
     return {

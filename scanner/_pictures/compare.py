@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from scanner._pictures.maps import ByAngle, FromAbove, _draw, level_map
+from scanner._pictures.maps import ByAngle, FromAbove, level_map, value_map
 
 if TYPE_CHECKING:
     from scanner._compare import Change, Comparison
@@ -71,5 +71,7 @@ def _maps(figure: FigureBase, change: "Change") -> None:
         axes.set_title(f"{name}: {change.name}, {change.surface}", fontsize=10)
     axes = figure.add_subplot(1, 3, 3)
     span_db = max(np.abs(np.nan_to_num(change.map_db)).max(), _LEAST_SPAN_DB)
-    _draw(axes, view, change.places_m, change.map_db, "RdBu_r", (-span_db, span_db)).set_label("dB; blue is quieter")
+    value_map(axes, view, change.places_m, change.map_db, "RdBu_r", (-span_db, span_db)).set_label(
+        "dB; blue is quieter"
+    )
     axes.set_title("Change (grey: too weak to tell)", fontsize=10)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 import recon
 from scanner._errors import InputError
 from scanner._pictures.maps import ByAngle, FromAbove, Real, Unfolded, level_map, mark_sources, phase_map
-from scanner._scan import Scan, amplitudes, frequency_index
+from scanner._scan import Scan, amplitudes, frequency_index, in_volts
 from scanner._spectrum import envelopes
 from scanner._units import hertz, millimetres
 
@@ -49,6 +49,8 @@ def level_unit(scan: Scan, field: str, peak: float) -> tuple[float, str]:
     """What turns the scan's values into the ratio that a level in dB states, and that level's name."""
     if scan.calibrated:
         return 1e6 / np.sqrt(2), f"dBµ{'V' if field == 'E' else 'A'}/m (rms)"
+    if in_volts(scan):
+        return 1e6 / np.sqrt(2), "dBµV (rms, uncalibrated)"
     return 1 / (peak or 1), "dB under the peak (uncalibrated)"
 
 

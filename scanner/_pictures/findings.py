@@ -27,7 +27,7 @@ def finding_panels(result: Result, found: recon.Reconstruction) -> list[Panel]:
         return [*drawn, partial(surface.draw_convergence, reconstruction=found)]
     box_m = result.options.source_box_m
     view = Unfolded(np.array(box_m)) if box_m and found.method == "coherence" else FromAbove()
-    places_m, strengths = _strengths(found.model)
+    places_m, strengths = strengths_of(found.model)
     total = np.linalg.norm(strengths, axis=1)
     # The frame of a planar scan, so that the eye can go from the currents to the field.
     frame_m = (
@@ -46,7 +46,7 @@ def finding_panels(result: Result, found: recon.Reconstruction) -> list[Panel]:
     return [partial(currents, total, f"Total {kind} and sources"), partial(_eigenvalues, found), *modes]
 
 
-def _strengths(model: recon.SourceModel) -> tuple[Real, Real]:
+def strengths_of(model: recon.SourceModel) -> tuple[Real, Real]:
     """(places, 3) and (places, modes). Elements that share a place, such as two polarisations, add in power."""
     places_m, place = np.unique(model.elements.centres_m.round(9), axis=0, return_inverse=True)
     scale = np.where(model.elements.kinds == recon.Kind.MAGNETIC, 1 / _WAVE_IMPEDANCE_OHM, 1)

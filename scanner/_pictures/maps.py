@@ -80,11 +80,11 @@ def level_map(
     with np.errstate(divide="ignore"):
         levels_db = np.maximum(20 * np.log10(levels), -600)
     top_db = 20 * np.log10(peak) if peak else np.nanmax(levels_db)
-    _draw(axes, view, points_m, levels_db, colours, (top_db - _RANGE_DB, top_db)).set_label(label)
+    value_map(axes, view, points_m, levels_db, colours, (top_db - _RANGE_DB, top_db)).set_label(label)
 
 
 def phase_map(axes: Axes, view: FromAbove, points_m: Real, values: NDArray[np.complex128]) -> None:
-    bar = _draw(axes, view, points_m, np.angle(values, deg=True), "twilight", (-180, 180))
+    bar = value_map(axes, view, points_m, np.angle(values, deg=True), "twilight", (-180, 180))
     bar.set_ticks([-180, -90, 0, 90, 180])
     bar.set_label("degrees")
 
@@ -103,7 +103,9 @@ def label_plane(axes: Axes) -> None:
     axes.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal")
 
 
-def _draw(axes: Axes, view: FromAbove, points_m: Real, values: Real, colours: str, span: tuple[float, float]) -> Any:
+def value_map(
+    axes: Axes, view: FromAbove, points_m: Real, values: Real, colours: str, span: tuple[float, float]
+) -> Any:
     palette = matplotlib.colormaps[colours].with_extremes(bad="0.82")
     style: dict[str, Any] = {"cmap": palette, "vmin": span[0], "vmax": span[1], "rasterized": True}
     # Where several values fall on one spot, the largest is drawn last.

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from scanner._info import facts_of
-from scanner._report.levels import in_volts
-from scanner._scan import FLAG_NAMES, Scan
+from scanner._scan import FLAG_NAMES, Scan, in_volts
 from scanner._units import hertz, hertz_list, millimetres
 
 Rows = dict[str, Any]

@@ -2,16 +2,10 @@
 
 import math
 
-from scanner._scan import Scan
+from scanner._scan import Scan, in_volts
 from scanner._units import hertz
 
 _RMS_MICRO = 1e6 / math.sqrt(2)
-
-
-def in_volts(scan: Scan) -> bool:
-    """Uncalibrated, but known to be peak volts at the receiver: imported as such, or measured by nfscan."""
-    records = [scan.record, *scan.record.get("faces", {}).values()]
-    return not scan.calibrated and any(record.get("unit") == "V" or "runs" in record for record in records)
 
 
 def unit_of(scan: Scan, component: str) -> str:

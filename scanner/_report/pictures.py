@@ -13,7 +13,7 @@ from scanner._pictures.farfield import emission_figure
 from scanner._pictures.fields import Panel, field_panels
 from scanner._pictures.findings import finding_panels
 from scanner._report.finding import Finding, Row
-from scanner._report.levels import in_volts, scale_of, unit_of
+from scanner._report.levels import scale_of, unit_of
 from scanner._scan import MISSING, Scan
 from scanner._spectrum import envelopes
 
@@ -31,9 +31,7 @@ def maps_of(finding: Finding, row: Row, most_panels: int) -> tuple[list[Figure],
     if most_panels <= 2 and "box_m" not in scan.record:
         scan = _around(scan, row.point)
     # Volts have the scale of a calibrated field, and need only another label.
-    fields = field_panels(replace(scan, calibrated=scan.calibrated or in_volts(scan)), row.frequency_hz, marked)[0]
-    if in_volts(scan):
-        fields = [partial(_in_dbuv, panel) for panel in fields]
+    fields = field_panels(scan, row.frequency_hz, marked)[0]
     sources = finding_panels(finding.result, found) if finding.result and found else []
     if found and not found.curves and found.method not in ("traces", "surface"):
         sources = sources[:1]  # the other lists the sources, as the page does
@@ -86,13 +84,6 @@ def _row(panels: Sequence[Panel], columns: int = 2) -> Figure:
     for number, panel in enumerate(panels, 1):
         panel(figure.add_subplot(1, columns, number))
     return figure
-
-
-def _in_dbuv(panel: Panel, axes: Axes) -> None:
-    panel(axes)
-    for bar in axes.child_axes:
-        if isinstance(bar, Axes) and bar.get_ylabel().startswith("dBµ"):
-            bar.set_ylabel("dBµV (rms, uncalibrated)")
 
 
 def _spectrum(finding: Finding, axes: Axes) -> None:

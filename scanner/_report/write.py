@@ -14,7 +14,7 @@ from scanner._report.sources import Subject, open_subject
 from scanner._result import Result
 from scanner._scan import Scan
 
-HTML_SUFFIXES = (".html", ".htm")
+HTML_SUFFIXES: tuple[str, ...] = (".html", ".htm")
 
 _PANELS = (8, 2, 2)  # at the frequencies that matter most
 _PANELS_OF_A_JOB = (2,)
@@ -71,9 +71,9 @@ def _part(finding: Finding, panels: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _campaign(folder: Path, testing: Testing) -> dict[str, Any]:
-    from scanner._campaign.summary import _read, headline
+    from scanner._campaign.summary import headline, read_summary
 
-    summary = _read(folder / "summary.json")
+    summary = read_summary(folder / "summary.json")
     try:
         title, jobs = headline(summary), [_job(folder, job, testing) for job in summary["jobs"]]
     except KeyError as error:

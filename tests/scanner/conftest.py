@@ -20,7 +20,7 @@ def outside_bench(tmp_path):
             path = write_settings(tmp_path, job, bench)
             document = Document.read(tmp_path / "bench.toml")
             settings = parse_bench(document)
-            served = stack.enter_context(simulating(settings, Calibration(settings.probe, document), 0.015, "y"))
+            served = stack.enter_context(simulating(settings, Calibration(settings.probe, document)))
             document.path.write_text(_as_real(document, settings, served.receiver_resource, ports_of(settings, served)))
             return path, served
 

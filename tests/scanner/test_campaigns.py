@@ -38,6 +38,7 @@ def test_the_example_ends_with_every_scan_complete(tmp_path):
     assert [(job["status"], scan.complete) for job, scan in zip(jobs, scans, strict=True)] == [("complete", True)] * 3
     assert all(job["incidents"] for job in jobs)
     assert scans[-1].pairs
+    assert "noise-sources" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert [len(scanner.open_result(tmp_path / job["result"]).reconstructions[0].sources) for job in jobs] == [2, 2, 2]
 
 

@@ -96,7 +96,9 @@ def test_the_example_job_meets_its_targets(tmp_path):
 def test_full_adaptive_and_given_references_agree(tmp_path):
     small = {"grid.step": "18 mm"}
     bench = {**TWO_STAGES, "simulation.channel_phase": "70 deg"}
-    given_references = [{"at": [f"{x} mm", f"{y} mm", "15 mm"], "component": "Ey"} for x, y in ((-20, 15), (18, -18))]
+    given_references = [
+        {"at": [f"{x} mm", f"{y} mm", "15 mm"], "component": "Ey"} for x, y in ((-20, 15), (18, -18), (30, 30))
+    ]
     full = scan_of(tmp_path, {**small, "coherence.strategy": "full"}, bench, "full.h5")
     adaptive = scan_of(tmp_path, small, bench, "adaptive.h5")
     given_scan = scan_of(tmp_path, {**small, "reference": given_references}, bench, "given.h5")
@@ -104,6 +106,10 @@ def test_full_adaptive_and_given_references_agree(tmp_path):
     assert full.total == 264
     assert adaptive.total < full.total / 2
     assert max(map(matrix_error, (full, adaptive, given_scan))) < 0.03
+    # Each of the first two hides a source's whole peak from the probe, so they are not enough.
+    too_few = scan_of(tmp_path, {**small, "reference": given_references[:2]}, bench, "two.h5")
+    with pytest.raises(scanner.InputError, match="reference"):
+        scanner.reconstruct(too_few)
 
 
 @pytest.mark.parametrize(
