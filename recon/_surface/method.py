@@ -176,11 +176,11 @@ def _phase_notes(singular: SingularBasis, solution: Solution, surfaces: int) -> 
     if len(solution.rivals) < 2:
         return
     best, *others = (singular.gains * amounts / np.linalg.norm(singular.gains * amounts) for amounts in solution.rivals)
-    apart = np.sqrt(max(0.0, 2 - 2 * min(abs(np.vdot(best, other)) for other in others)))
+    apart = np.sqrt(max(0.0, 2 - 2 * float(np.abs(np.array(others) @ best.conj()).min())))
     if apart > _AMBIGUOUS:
         yield (
             f"Fields that differ by {apart:.0%} through their phase fit the magnitudes equally well. Trust predicted "
-            "magnitudes near and beyond the scan more than the currents. A surface closer to the device would help."
+            "magnitudes near and beyond the scan more than the currents. Scan closer, or another component."
         )
 
 

@@ -5,6 +5,7 @@ reflections for diffraction imaging"), above all when the weak patterns are let 
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import minimize
 from scipy.special import i0e, i1e
 
@@ -13,8 +14,8 @@ from recon._surface.phased import Solution, signal_shares
 from recon._surface.singular import SingularBasis
 from recon._types import Complex, Real
 
-_BATCH = 8  # starts that run as one matrix product
-_MOST_BATCHES = 3
+_BATCH = 16  # starts that run as one matrix product; about half may end at the mirror image of the source
+_MOST_BATCHES = 2
 _RELAXATION = 0.98
 _REFLECTIONS = 500
 _FIRST_KNEE, _LAST_KNEE = 0.3, 0.003  # the gain at which a pattern counts half
@@ -25,7 +26,7 @@ _AS_GOOD = 1.1  # in squared misfit
 
 
 def solve_without_phase(basis: SingularBasis, magnitudes: Real, starts: int | None) -> Solution:
-    """Polishes the best of the random starts. Left to itself, it adds starts until two end equally well."""
+    """Polishes the best of the random starts. Left to itself, it adds starts unless three end equally well."""
     rng = np.random.default_rng(0)
     ends = _search(basis, magnitudes, starts, _LAST_KNEE, rng)
     # Magnitudes show the noise along the field only, which is half of it. The knee is where signal and noise are equal.
@@ -50,12 +51,12 @@ def _search(
     while len(ends) < (starts or _BATCH * _MOST_BATCHES):
         count = min(_BATCH, starts - len(ends)) if starts else _BATCH
         ends = sorted(ends + _reflect(basis, magnitudes, count, last_knee, rng), key=lambda end: end[0])
-        if not starts and ends[1][0] <= _AS_GOOD * ends[0][0]:
+        if not starts and ends[2][0] <= _AS_GOOD * ends[0][0]:
             break
     return ends
 
 
-def _with_magnitudes(fields: Single, magnitudes: Real) -> Single:
+def _with_magnitudes(fields: Single, magnitudes: NDArray[np.float32]) -> Single:
     return fields * (magnitudes / (np.abs(fields) + np.float32(1e-20)))
 
 

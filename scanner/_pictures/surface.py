@@ -1,5 +1,7 @@
 """The currents on a mesh, drawn from the curves of a result."""
 
+from typing import Any
+
 import matplotlib
 import numpy as np
 from matplotlib import patheffects
@@ -44,11 +46,12 @@ def draw_currents(axes: Axes, reconstruction: recon.Reconstruction, kind: str) -
     vertices_m, sizes = reconstruction.curves["vertices_m"], reconstruction.curves[name]
     corners_m = vertices_m[reconstruction.curves["triangles"].astype(np.intp)]
     levels = 20 * np.ma.log10(sizes / np.sqrt(2) * 1e6)
-    style = {
+    style: dict[str, Any] = {
         "cmap": matplotlib.colormaps["viridis"].with_extremes(bad="0.82"),
         "norm": Normalize(levels.max() - _RANGE_DB, levels.max()),
-        "edgecolors": (0, 0, 0, 0.25) if len(sizes) <= _MOST_OUTLINED else "face",
+        "edgecolors": (0, 0, 0, 0.08) if len(sizes) <= _MOST_OUTLINED else "face",
         "linewidths": 0.15,
+        "antialiaseds": False,  # or the far side shines through the seams
         "rasterized": True,
     }
     extents_m = np.ptp(vertices_m, axis=0)

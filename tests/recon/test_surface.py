@@ -96,14 +96,21 @@ def test_wire_dipoles_computed_by_nec_are_found_with_their_phases():
         assert nearest.phase_deg == pytest.approx(true["phase_deg"], abs=12)
 
 
-@pytest.mark.parametrize("currents", [None, "magnetic", "both"])
+@pytest.mark.parametrize("currents", [None, "both"])
 def test_two_planes_without_phase_give_the_complex_field(currents):
-    device = dipoles(PAIR_M, [(0, 1, 0), (1, 1, 0)], [1, 0.7j], Kind.MAGNETIC) if currents == "magnetic" else PAIR
-    found = reconstruct_surface(scan(device, TWO_PLANES, 50, False), PLATE, Options(currents=currents))
-    predicted, truth = found.model.field(FARTHER), device.field(FARTHER)
+    found = reconstruct_surface(scan(PAIR, TWO_PLANES, 50, False), PLATE, Options(currents=currents))
+    predicted, truth = found.model.field(FARTHER), PAIR.field(FARTHER)
     assert error(predicted * np.exp(1j * np.angle(np.vdot(predicted, truth))), truth) < 0.05
     assert worst_miss_m(found.sources[:2], PAIR_M) < 0.01
     assert all(source.phase_deg is None for source in found.sources)
+
+
+def test_an_open_phase_between_the_polarisations_is_reported():
+    # Ex comes from My alone and Ey from Mx alone, so no magnitude ties the two together.
+    device = dipoles(PAIR_M, [(0, 1, 0), (1, 1, 0)], [1, 0.7j], Kind.MAGNETIC)
+    found = reconstruct_surface(scan(device, TWO_PLANES, 50, False), PLATE, Options(currents="magnetic"))
+    assert error_db(found, scan(device, FARTHER), False) < -30
+    assert any("equally well" in warning for warning in found.warnings)
 
 
 def test_one_surface_without_phase_is_doubted():
