@@ -64,7 +64,7 @@ def _uniform(scene: Scene, readings: int, peak: float) -> tuple[Samples, float]:
 
 def _score(scene: Scene, samples: Samples, truth: Samples) -> tuple[float, str]:
     result = reconstruct(samples, "auto", scene.options)
-    found = sum(worst_miss_m(result.sources, [centre]) < 2 * scene.height_m for centre in scene.centres_m)
+    found = sum(bool(worst_miss_m(result.sources, [at]) < 2 * scene.height_m) for at in scene.centres_m)
     field_error = error(result.model.field(truth.probes), truth.values)
     false = f" and {len(result.sources) - found} false" * (len(result.sources) > found)
     text = f"{len(samples.values)} readings, error {field_error:.1%}, {found} of {len(scene.parts)} sources{false}"

@@ -6,7 +6,7 @@ from numbers import Integral
 from recon._types import Options, ReconstructionError
 
 
-def check_options(options: Options, method: str = "") -> None:
+def check_options(options: Options) -> None:
     for plane, z_m in (("source", options.source_z_m), ("ground", options.ground_z_m)):
         if z_m is not None and not math.isfinite(z_m):
             raise ReconstructionError(f"The {plane} plane is at z = {z_m}. Give a finite height.")
