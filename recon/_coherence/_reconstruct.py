@@ -89,7 +89,7 @@ def reconstruct_coherence(pairs: Pairs, options: Options) -> Reconstruction:
 def _check(options: Options) -> None:
     # The settings that it shares with tikhonov have the same limits.
     shared = ("source_z_m", "ground_z_m", "source_step_m", "currents", "regularisation")
-    check_options(Options(**{name: getattr(options, name) for name in shared}), "tikhonov")
+    check_options(Options(**{name: getattr(options, name) for name in shared}))
     if options.variant not in (None, *_VARIANTS):
         raise ReconstructionError(
             f"The method coherence has no variant {options.variant!r}. Choose {' or '.join(_VARIANTS)}."

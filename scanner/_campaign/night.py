@@ -155,21 +155,22 @@ class _Night:
     def _take_on(self, number: int, task: Task) -> None:
         unsafe = "A stage's position is unknown, and its bench file does not allow homing unattended."
         if (reason := self._why_stopped if self._should_stop() else None) or self._unsafe & set(_bench_of(task)):
-            self.summary.set(number, task, "failed" if has_begun(task.scan) else "skipped", reason or unsafe)
+            self.summary.set(number, task, "unfinished" if has_begun(task.scan) else "skipped", reason or unsafe)
             return
         self._events.emit("job", name=task.name, number=number + 1, jobs=len(self._tasks))
-        self.summary.set(number, task, "failed", "It is running, or was interrupted.")
+        self.summary.set(number, task, "unfinished", "It is running, or was interrupted.")
         problem = self._attempts(task)
         for command in task.after:  # also after a failure, since they may switch the device off
             try:
                 self._outside.run(command)
             except NfscanError as error:
                 problem = f"{problem}\n{error}" if problem else f"The scan is whole, but: {error}"
+        status = "failed" if problem else "complete"
         if problem and self._should_stop():
-            problem = f"{self._why_stopped}\n{problem}"
-        self.summary.set(number, task, "failed" if problem else "complete", problem)
-        self._events.emit("job_end", name=task.name, status=self.summary.jobs[number]["status"], reason=problem)
-        if problem and not self._should_stop():
+            status, problem = "unfinished", f"{self._why_stopped}\n{problem}"
+        self.summary.set(number, task, status, problem)
+        self._events.emit("job_end", name=task.name, status=status, reason=problem)
+        if status == "failed":
             self._outside.notify(f"Job {task.name} failed: {problem}", self.summary.data())
             if task.stops_campaign:
                 self._why_stopped = f"The job {task.name} failed, and its policy is to stop."

@@ -14,6 +14,7 @@ from scanner._info import facts_of
 from scanner._storage.store import Companions, open_scan
 
 _VERSION = 1
+_STATUSES = ("complete", "unfinished", "failed", "skipped")
 
 
 class Summary:
@@ -28,7 +29,9 @@ class Summary:
     def _row(task: Task, earlier: dict[str, Any]) -> dict[str, Any]:
         if earlier.get("status") == "complete" and not task.left:
             return {**earlier, "name": task.name}
-        status, reason = ("failed", "It was interrupted.") if has_begun(task.scan) else ("skipped", "It has not begun.")
+        status, reason = (
+            ("unfinished", "It was interrupted.") if has_begun(task.scan) else ("skipped", "It has not begun.")
+        )
         return {"name": task.name, "status": status, "scan": task.scan.name, "reason": reason, **_facts(task)}
 
     @property
@@ -63,7 +66,7 @@ def complete_scans(folder: Path) -> list[Path]:
 
 def headline(data: dict[str, Any]) -> str:
     statuses = [job["status"] for job in data["jobs"]]
-    counts = ", ".join(f"{statuses.count(one)} {one}" for one in ("complete", "failed", "skipped") if one in statuses)
+    counts = ", ".join(f"{statuses.count(one)} {one}" for one in _STATUSES if one in statuses)
     flagged = sum(job.get("flagged", 0) for job in data["jobs"])
     state = (
         "is running, or was cut off" if data["running"] else "is complete" if data["complete"] else "is NOT complete"

@@ -115,7 +115,8 @@ class Terminal:
                 sources = found["sources"]
                 self._found = f", rank {found['rank']}" if "rank" in found else ""
                 if sources:
-                    self._found += f", strongest so far at {place(round(sources[0][key], 3) for key in ('x_m', 'y_m'))}"
+                    at = place(round(sources[0][key], 3) for key in ("x_m", "y_m"))
+                    self._found += f"; the first {event['done']} suggest a source at {at}"
 
     def _advance(self, done: int, total: int) -> None:
         assert self._task is not None

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 import recon
+from scanner._components import to_probes
 from scanner._errors import InputError
 from scanner._pictures.maps import ByAngle, FromAbove, Real, Unfolded, level_map, mark_sources, phase_map
 from scanner._scan import Scan, amplitudes, frequency_index, in_volts
@@ -43,6 +44,15 @@ def field_panels(scan: Scan, frequency_hz: float, sources: Sequence[recon.Source
     if "adaptive" in scan.record:
         panels.append(partial(_uncertainty, scan))
     return panels, f" (the first {_MOST_LAYERS} of {len(layers)} maps)" if len(layers) > _MOST_LAYERS else ""
+
+
+def filled_panels(scan: Scan, found: recon.Reconstruction) -> list[Panel]:
+    """For an adaptive scan, the field of its sources at the candidates, most of which were never measured."""
+    if "adaptive" not in scan.record or found.model.weights.ndim > 1:
+        return []
+    points_m = np.unique(scan.record["adaptive"]["points_m"], axis=0)
+    lowest_m = points_m[points_m[:, 2] == points_m[:, 2].min()]
+    return [partial(_filled, scan, found, lowest_m, component) for component in np.unique(scan.components)]
 
 
 def level_unit(scan: Scan, field: str, peak: float) -> tuple[float, str]:
@@ -101,6 +111,14 @@ def _amplitude(scan: Scan, column: int, layer: _Layer, sources: Sequence[recon.S
         axes.plot(*layer.view.project(places_m).T, "x", color="red", label="references")
         axes.legend(loc="lower left", fontsize=8, handletextpad=0, borderpad=0.2)
     mark_sources(axes, layer.view, sources)
+
+
+def _filled(scan: Scan, found: recon.Reconstruction, points_m: Real, component: str, axes: Axes) -> None:
+    levels = np.abs(found.model.field(to_probes(points_m, np.full(len(points_m), component), scan.probe_length_m)))
+    scale, unit = level_unit(scan, component[0], levels.max())
+    level_map(axes, FromAbove(), points_m, levels * scale, unit)
+    axes.set_title(f"Amplitude of {component}, filled in from the sources")
+    mark_sources(axes, FromAbove(), found.sources)
 
 
 def _uncertainty(scan: Scan, axes: Axes) -> None:

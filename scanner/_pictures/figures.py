@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from scanner._pictures.fields import Panel, field_panels, spectrum_panel
+from scanner._pictures.fields import Panel, field_panels, filled_panels, spectrum_panel
 from scanner._pictures.findings import finding_panels
 from scanner._plan.preview import Preview, legs_and_paths
 from scanner._result import Result
@@ -33,6 +33,7 @@ def result_figure(result: Result, frequency_hz: float) -> Figure:
     found = result.at(frequency_hz)
     marked = () if found.method == "traces" else found.sources  # numbers would be taken for the traces' names
     panels, left_out = field_panels(result.scan, frequency_hz, marked)
+    panels += filled_panels(result.scan, found)
     return _page(finding_panels(result, found) + panels, _title(result.scan, frequency_hz) + left_out, found.warnings)
 
 

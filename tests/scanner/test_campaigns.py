@@ -115,7 +115,7 @@ def test_after_a_kill_it_goes_on_and_meanwhile_the_bench_is_locked(tmp_path):
         finally:
             process.kill()
     cut_off = json.loads((out / "summary.json").read_text())
-    assert (statuses(cut_off), cut_off["complete"]) == (["complete", "failed"], False)
+    assert (statuses(cut_off), cut_off["complete"]) == (["complete", "unfinished"], False)
     write_settings(tmp_path, {"measure.averages": 2})
     with pytest.raises(scanner.InputError, match="was 1, is 2"):
         scanner.run_campaign(campaign, out)
@@ -128,7 +128,7 @@ def test_after_a_kill_it_goes_on_and_meanwhile_the_bench_is_locked(tmp_path):
 def test_the_deadline_stops_the_scan_and_a_new_run_finishes_it(tmp_path):
     slow = {**JOB, "name": "slow", "set": {"measure.settle": "1000 s"}}
     summary = scanner.run_campaign(write_campaign(tmp_path, slow, JOB, deadline="2 s"), tmp_path / "out")
-    assert statuses(summary) == ["failed", "skipped"]
+    assert statuses(summary) == ["unfinished", "skipped"]
     assert all("The deadline" in job["reason"] for job in summary["jobs"])
     write_settings(tmp_path, bench={"simulation.clock_rate": 1e6})
     assert scanner.run_campaign(write_campaign(tmp_path, slow, JOB, deadline="1 h"), tmp_path / "out")["complete"]

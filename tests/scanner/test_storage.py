@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray
 
+import recon
 import scanner
 from tests.scanner.support import DATA, error, true_field, write_settings
 
@@ -91,3 +92,14 @@ def test_version_1_journal_and_settings_resume(tmp_path):
     scan = scanner.resume(tmp_path / "partial.h5", bench=FORMATS / "v1" / "bench.toml")
     assert error(scan.field, true_field(scan)) < 1e-3
     assert scanner.preview(FORMATS / "v1" / "job.toml").points_m == pytest.approx(scan.points_m)
+
+
+def test_version_1_campaign_with_a_dual_probe_scan(tmp_path):
+    night = shutil.copytree(FORMATS / "v1" / "night", tmp_path / "night")
+    stored = (night / "pairs.h5").read_bytes()
+    assert scanner.run_campaign(night / "campaign.toml", night)["complete"]
+    assert (night / "pairs.h5").read_bytes() == stored
+    scan = scanner.open_scan(night / "pairs.h5")
+    assert len(scan.raw.ties.times_s) > 1
+    assert recon.estimate_coherence(scan.pair_samples(2e9)).rank == 2
+    assert scanner.open_result(night / "pairs-result.h5").at(2e9).model.weights.shape[1] == 2
