@@ -89,7 +89,7 @@ class Inputs:
     def _weights(self, emitters: Emitters, exposure: Exposure, row: int) -> NDArray[np.complex128]:
         """Volts by (knot, signal), of the probe in row 0 or the reference in row 1."""
         conditions = exposure.conditions
-        gain = 1 if row else self._wiring.imbalance * conditions.probe_gain
+        gain = 1 / self._wiring.imbalance if row else conditions.probe_gain
         gain *= conditions.device_on * emitters.gain(exposure.middle_s)
         return gain * np.array([self._patterns_v(emitters, spot) for spot in exposure.paths[row]]) @ emitters.mixing
 

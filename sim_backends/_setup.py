@@ -70,7 +70,7 @@ class ReceiverSetup:
     noise_dbm_hz: float = -140.0  # of each channel
     phase_wander_rad2_s: float = 10.0  # variance that the phase of a free-running device gains each second
     instrument: ReceiverName = "pna"  # a digitizer's ports are channels
-    imbalance: complex = 1  # gain and phase of the probe's channel, relative to the reference's
+    imbalance: complex = 1  # the probe's channel over the reference's; the probe's is the calibrated one
     spoilt_captures: float = 0.0  # the probability that a capture is truncated, clipped or mismatched
     tones_hz: tuple[float, ...] = ()  # that a plain device sends under a digitizer; none: one at the window's centre
     ambient: Mapping[float, float] = field(default_factory=dict)  # Hz -> dBm that a spectrum analyzer always sees

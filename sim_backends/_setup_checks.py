@@ -52,6 +52,8 @@ def _check_numbers(setup: BenchSetup) -> None:
     ]:
         if not cmath.isfinite(number):
             raise SimulationError(f"{name} is {number}. Give a finite number.")
+    if not receiver.imbalance:
+        raise SimulationError("imbalance is 0. Give the ratio of the channels' gains: 1 if they are alike.")
     for name, value in [
         ("noise_dbm_hz", receiver.noise_dbm_hz),
         ("reference_dbm", receiver.reference_dbm),

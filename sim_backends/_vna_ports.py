@@ -76,7 +76,7 @@ class Ports:
         source_phasors = np.exp(1j * self._random.uniform(0, math.tau, points))
         waves[INCOMING, probe] += _BURST_ROOT_MILLIWATTS * run.conditions.overloaded
         scale = _ROOT_MILLIWATTS_PER_VOLT * run.conditions.device_on
-        probe_gain = wiring.imbalance * run.conditions.probe_gain
+        probe_gain = run.conditions.probe_gain
         if wiring.drives_device:
             if sources[probe] or sources[reference]:
                 transmission = scale * self.world.probe_volts(run.frequencies_hz, run.poses)
@@ -86,7 +86,7 @@ class Ports:
         reference_v = self.world.reference_volts(run.frequencies_hz, run.reference_path)
         probe_v = reference_v if run.joined else self.world.probe_volts(run.frequencies_hz, run.poses)
         waves[INCOMING, probe] += scale * probe_gain * probe_v
-        waves[INCOMING, reference] += scale * reference_v
+        waves[INCOMING, reference] += scale * reference_v / wiring.imbalance
         # Turning the noise too changes no statistics, and makes ratios depend on the seed alone, not on timing.
         waves[INCOMING] *= self.world.device_phasors(run.times_s)
         waves[OUTGOING] *= source_phasors

@@ -84,7 +84,7 @@ def test_a_tone_has_its_level_phase_and_sense_of_rotation(instrument, ports):
         window = driver.configure(WINDOW)
         first, second = driver.capture(), driver.capture()
     assert (window.samples, window.range_dbm, len(first.probe_v)) == (200, 0, 200)
-    assert abs(first.probe_v) == pytest.approx(np.full(200, 0.09), rel=0.02)
+    assert abs(first.probe_v) == pytest.approx(np.full(200, 0.1), rel=0.02)
     assert np.mean(first.probe_v / first.reference_v) == pytest.approx(imbalance / (1 + 1j), rel=2e-3)
     turn_rad = np.angle(np.vdot(first.probe_v[:-1], first.probe_v[1:]))
     assert turn_rad * first.sample_rate_hz / math.tau == pytest.approx(5e6, rel=1e-3)
