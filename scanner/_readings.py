@@ -1,6 +1,6 @@
 """From raw readings to a scan's field values and flags."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,9 @@ from scanner._scan import MISSING, WEAK_REFERENCE, PairReadings, RawReadings, Sc
 from scanner._spectrum import without
 
 WEAK_BELOW = 0.1  # of the reference's usual amplitude
+_FEWEST_LOOKS, _MOST_LOOKS = 5, 16
+# Noise scatters by 0.52 of its mean amplitude. It passes either test about once in 10,000 times.
+_PLAINLY_STEADY, _STEADY, _COHERENT = 0.05, 0.2, 0.6
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,26 @@ class Header:
             ref_reached_m=np.full((points, 3), np.nan) if dual else None,
             ref_field_per_volt=self.ref_field_per_volt,
         )
+
+
+def reference_is_heard(read: Callable[[], Entry], averages: int = 1) -> NDArray[np.bool_] | None:
+    """At each frequency, whether readings at one place show more than noise; None if one of them is flagged.
+
+    A carrier has a steady amplitude. A modulated source has not, but the probe follows it.
+    """
+    entries = []
+    while len(entries) < _MOST_LOOKS:
+        entries.append(read())
+        if entries[-1].faults:
+            return None
+        if len(entries) in (_FEWEST_LOOKS, _MOST_LOOKS):
+            probe_v, reference_v = np.array([(entry.probe_v, entry.reference_v) for entry in entries]).swapaxes(0, 1)
+            mean_v, scatter_v = np.abs(reference_v).mean(axis=0), np.abs(reference_v).std(axis=0) * np.sqrt(averages)
+            if (heard := scatter_v < _PLAINLY_STEADY * mean_v).all():
+                return heard
+    cross = np.abs((probe_v * reference_v.conj()).sum(axis=0))
+    powers = np.linalg.norm(probe_v, axis=0) * np.linalg.norm(reference_v, axis=0)
+    return (scatter_v < _STEADY * mean_v) | (cross**2 > _COHERENT * powers**2)
 
 
 def plan_of(scan: Scan) -> Plan:

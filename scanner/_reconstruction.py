@@ -92,6 +92,7 @@ def _solve(task: _Task) -> recon.Reconstruction:
 class Workers:
     executor: Executor | None = None  # None works in this process
     count: int = 1
+    will_be_killed: bool = False  # loky then fails what is left, and trips over cancelled futures
 
     def solve(self, orders: Iterable[tuple[_Key, Order]]) -> Iterator[tuple[_Key, Order, recon.Reconstruction]]:
         """In order. Only a few tasks are under way at once, so memory does not grow with their number."""
@@ -113,7 +114,7 @@ class Workers:
                 f"A worker was lost ({type(error).__name__}). If memory ran out, use fewer: --workers 1."
             ) from error
         finally:
-            for *_, future in waiting:
+            for *_, future in () if self.will_be_killed else waiting:
                 future.cancel()
 
 
@@ -130,7 +131,7 @@ def local_workers(tasks: int, count: int | None = None) -> Iterator[Workers]:
     # Unlike the standard library's, these processes need no `if __name__ == "__main__"` in the caller's script.
     executor = loky.ProcessPoolExecutor(count, timeout=_IDLE_WORKER_S, env=ONE_THREAD)
     try:
-        yield Workers(executor, count)
+        yield Workers(executor, count, will_be_killed=True)
     finally:
         executor.shutdown(kill_workers=True)
 

@@ -9,7 +9,7 @@ from scanner._errors import InputError
 from scanner._scan import Scan, amplitudes, strongest_frequency_hz
 from scanner._units import hertz_list
 
-_FEWEST_IN_A_SPECTRUM = 32
+FEWEST_IN_A_SPECTRUM = 32
 _FLOOR_BINS = 31
 _OVER_THE_FLOOR_DB = 6.0
 _OVER_THE_BACKGROUND_DB = 6.0
@@ -63,7 +63,7 @@ def without(scan: Scan, background: NDArray[np.float64]) -> Scan:
 
 
 def is_spectrum(scan: Scan) -> bool:
-    return len(scan.frequencies_hz) >= _FEWEST_IN_A_SPECTRUM
+    return len(scan.frequencies_hz) >= FEWEST_IN_A_SPECTRUM
 
 
 def envelopes(scan: Scan) -> tuple[NDArray[np.float64], NDArray[np.float64] | None]:
@@ -137,6 +137,8 @@ def _ratio(level_db: float) -> float:
 def default_frequencies_hz(scan: Scan) -> list[float]:
     """All of them, but of a whole spectrum without phase only the device's strongest lines: the rest is noise."""
     if scan.has_phase or not is_spectrum(scan):
-        return scan.frequencies_hz.tolist()
+        # Taking out a background can leave nothing at all.
+        empty = (scan.field == 0).all(axis=0)
+        return (scan.frequencies_hz if empty.all() else scan.frequencies_hz[~empty]).tolist()
     lines = [line.frequency_hz for line in lines_of(scan) if not line.ambient]
     return lines[:_MOST_DEFAULT_LINES] or [strongest_frequency_hz(scan)]

@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -14,10 +16,10 @@ from scanner._acquire.logbook import Logbook
 from scanner._acquire.readers import CaptureReader, Reader, Stance, SweepReader
 from scanner._bench.wiring import Wiring, sweep_of, window_of
 from scanner._errors import RunError
-from scanner._readings import WEAK_BELOW, Entry
+from scanner._readings import WEAK_BELOW, Entry, reference_is_heard
 from scanner._scan import BAD_CAPTURE, CLIPPED
 from scanner._settings.job import Job
-from scanner._units import duration
+from scanner._units import duration, hertz_list
 
 _MOST_FLAGGED_IN_A_ROW = 10
 _RANGE_STEP_DB = 10.0
@@ -34,6 +36,9 @@ class Listening:
         self._link = ExitStack()
         self._usual_v = 0.0
         self._flagged_in_a_row = 0
+        receiver = wiring.bench.receiver
+        has_reference = receiver.has_phase and receiver.mode != "s21" and not job.coherence
+        self._checks_reference = has_reference and wiring.bench.recovery.check_reference
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -52,6 +57,8 @@ class Listening:
 
     def read(self, stance: Stance, point: int | None) -> Entry:
         """A reading that stays bad comes back flagged, with no value."""
+        if not self._usual_v and self._checks_reference:
+            self._wait_for_a_reference(Stance(stance.take, None))
         entry = self._read_in_range(stance, point)
         if not entry.faults and _amplitude_v(entry) < WEAK_BELOW * self._usual_v:
             entry = self._wait_for_the_device(stance, point)
@@ -92,20 +99,42 @@ class Listening:
         power = nothing if self._job.coherence else None
         return Entry(nothing + 0j, nothing + 0j, power, CLIPPED if error.reason == "clipped" else BAD_CAPTURE)
 
-    def _wait_for_the_device(self, stance: Stance, point: int | None) -> Entry:
-        limit_s = self._wiring.bench.recovery.wait_for_device_s
-        entry, waited_s, began_s = self._read_in_range(stance, point), 0.0, time.monotonic()
-        if entry.faults or _amplitude_v(entry) >= _AWAKE_ABOVE * self._usual_v:
-            return entry  # a gap between bursts
-        self._controls.events.notice("The reference has dropped out. Waiting for the device to come back.")
-        while entry.faults or _amplitude_v(entry) < _AWAKE_ABOVE * self._usual_v:
-            if max(waited_s, time.monotonic() - began_s) >= limit_s:
-                raise RunError(
-                    f"The reference has been gone for {duration(limit_s)}. Wake the device, "
-                    "and check the reference probe."
-                )
+    def _wait_for_a_reference(self, stance: Stance) -> None:
+        """Before the first reading, so that noise is never learnt as the reference's usual level."""
+        naps = self._naps(
+            "The reference shows only noise. Waiting for the device to start.",
+            "The reference has shown only noise for {}. Switch the device on, and check the reference probe. If the "
+            "source itself is noise, set check_reference = false under [recovery].",
+        )
+        read, averages = partial(self._read_in_range, stance, None), self._job.measure.averages
+        while (heard := reference_is_heard(read, averages)) is not None and not heard.any():
+            next(naps)
+        if heard is not None and not heard.all():
+            self._logbook.caution(
+                f"At {hertz_list(np.array(self._job.frequencies_hz)[~heard])} the reference shows only noise, so the "
+                "readings there mean nothing. Move the reference probe, or leave those frequencies out."
+            )
+
+    def _naps(self, notice: str, failure: str) -> Iterator[float]:
+        """Each step waits a little, and gives the time waited so far. `failure` has a place for the limit."""
+        limit_s, waited_s, began_s = self._wiring.bench.recovery.wait_for_device_s, 0.0, time.monotonic()
+        self._controls.events.notice(notice)
+        while max(waited_s, time.monotonic() - began_s) < limit_s:
             self._controls.wait(_LISTEN_EVERY_S, self._wiring.sleep)
             waited_s += _LISTEN_EVERY_S
+            yield waited_s
+        raise RunError(failure.format(duration(limit_s)))
+
+    def _wait_for_the_device(self, stance: Stance, point: int | None) -> Entry:
+        entry = self._read_in_range(stance, point)
+        if entry.faults or _amplitude_v(entry) >= _AWAKE_ABOVE * self._usual_v:
+            return entry  # a gap between bursts
+        naps = self._naps(
+            "The reference has dropped out. Waiting for the device to come back.",
+            "The reference has been gone for {}. Wake the device, and check the reference probe.",
+        )
+        while entry.faults or _amplitude_v(entry) < _AWAKE_ABOVE * self._usual_v:
+            waited_s = next(naps)
             entry = self._read_in_range(stance, None)
         self._logbook.incident("device_slept", f"The device is back after {duration(waited_s)}.")
         # It may have woken in the middle of that reading.

@@ -18,6 +18,7 @@ from scanner._acquire.record import reconstruct_as_the_job_says
 from scanner._errors import NfscanError
 from scanner._files import remove_leftovers
 from scanner._reconstruction import ONE_THREAD
+from scanner._storage.journal import journal_path
 from scanner._storage.result_file import write_result_file
 from scanner._storage.store import Companions, open_scan
 
@@ -92,7 +93,7 @@ def _serve(scan_path: Path) -> None:
         with suppress(NfscanError):
             scan = open_scan(scan_path)
             result = reconstruct_as_the_job_says(scan, only_the_strongest=True)
-            if os.getppid() != parent:  # the scan was killed, and may have been finished since
+            if os.getppid() != parent or not journal_path(scan_path).exists():  # killed, and perhaps finished since
                 return
             write_result_file(live, result)
             update = {"done": scan.done, "total": scan.total, "path": str(live), **result.summary()}

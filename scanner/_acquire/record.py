@@ -3,7 +3,7 @@
 import cmath
 import textwrap
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,7 +15,7 @@ import drivers
 from scanner._errors import InputError
 from scanner._files import PathLike
 from scanner._plan.grid import Plan
-from scanner._plan.setup import Setup, make_setup, recipe_of
+from scanner._plan.setup import SKIP_KEEP_OUTS, Setup, make_setup, recipe_of
 from scanner._readings import Header, assemble, plan_of
 from scanner._reconstruction import local_workers, result_of
 from scanner._result import Result
@@ -100,11 +100,27 @@ def reconstruct_as_the_job_says(scan: Scan, only_the_strongest: bool = False) ->
         return result_of(order, workers)
 
 
-def resumed_setup(scan: Scan, bench_path: PathLike | None) -> Setup:
+def resumed_setup(scan: Scan, bench_path: PathLike | None, notice: Callable[[str], None]) -> Setup:
     """The stored plan, with job and bench as their files are now, so that a new port or keep-out counts."""
     job, bench = _as_it_is_now(stored_job(scan), None), _as_it_is_now(_stored_bench(scan), bench_path)
     require_same_settings(scan, job, bench)
-    setup = make_setup(job, bench, plan_of(scan) if parse_job(job).grid else None)
+    for document in (job, bench):
+        if not document.path.exists():
+            notice(
+                f"{document.path} is gone, so the scan's copy of it is used, with the limits and keep-outs it had then."
+            )
+    try:
+        setup = make_setup(job, bench, plan_of(scan) if parse_job(job).grid else None)
+    except InputError as error:
+        if SKIP_KEEP_OUTS not in str(error):
+            raise
+        raise InputError(
+            str(error).replace(
+                SKIP_KEEP_OUTS,
+                "A scan that has begun keeps its points. Clear that place and remove the keep-out, "
+                "or start a new scan.",
+            )
+        ) from None
     assert scan.raw is not None
     if not np.allclose(
         setup.calibration.field_per_volt(scan.frequencies_hz), scan.raw.field_per_volt, rtol=1e-9, atol=0

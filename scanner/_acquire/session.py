@@ -71,6 +71,8 @@ def resume(
 def scan_to_resume(scan: PathLike) -> Path:
     path = Path(scan)
     path = path.with_suffix("") if path.suffix == ".journal" else path
+    if path.suffix.lower() == ".toml":
+        raise InputError(f"{path} is a settings file. Name the scan to finish: the .h5 file given to nfscan run --out.")
     if not has_begun(path):
         raise InputError(f"There is no scan {path}. Check the name, or start the scan with nfscan run.")
     return path
@@ -112,7 +114,7 @@ class Session:
             if scan.raw is None:
                 raise InputError(f"{self.path} comes from a table, not from nfscan run, so there is nothing to resume.")
             if not scan.complete:
-                setup = resumed_setup(scan, bench)
+                setup = resumed_setup(scan, bench, events.notice)
                 controls = self._controls(setup, events)
                 scan = Run(self.path, setup, scan, controls, is_new=False, trust_position=trust_position).measure(
                     self.wiring

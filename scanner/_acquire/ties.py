@@ -62,6 +62,10 @@ class Ties:
             self._points, self._first = ties.points[-1].tolist(), visits[0]
             self._variances = [scatter(visit) for visit in visits]
             self._pass = self._pass_of(self._points[0])
+            if not (measured(scan) & ((scan.raw.faults & IN_DOUBT) == 0))[self._pass].any():
+                # No reading rests on these visits, and the first may itself have lacked steps.
+                journal.drop_ties(self._points)
+                self._pass, self._first = range(0), None
 
     def check(self, index: int) -> list[int]:
         """Before the point `index` is measured."""
@@ -147,7 +151,11 @@ class Ties:
         return again
 
     def _visit_after_homing(self, doubted: int) -> Ratios:
-        flagged = f"The {doubted} points since they last agreed are flagged, and resuming takes them again."
+        flagged = (
+            f"The {doubted} points since they last agreed are flagged, and resuming takes them again."
+            if doubted
+            else "If they still differ with everything in its place and the stage homed, start a new scan."
+        )
         if not self._motion.may_home_unattended:
             raise PositionUnknownError(
                 f"The tie points have changed: the stage has lost steps, or the device or a probe has moved. {flagged}"

@@ -14,6 +14,7 @@ from scanner._calibration import Calibration
 from scanner._errors import InputError
 from scanner._files import PathLike
 from scanner._plan.workspace import Workspace
+from scanner._readings import Entry, reference_is_heard
 from scanner._settings.bench import parse_bench
 from scanner._settings.job import Coherence, Measure
 from scanner._settings.reader import Document
@@ -86,6 +87,11 @@ def _try_receiver(wiring: Wiring, frequency_hz: float | None) -> Iterator[Findin
             levels = _levels(abs(reading.probe_v[0]), abs(reading.reference_v[0]))
             shown = levels if wiring.bench.receiver.has_phase else levels.partition(",")[0]
             yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {shown}.")
+            if wiring.bench.receiver.has_phase and wiring.bench.receiver.mode != "s21":
+                heard = reference_is_heard(lambda: Entry((one := receiver.acquire()).probe_v, one.reference_v))
+                if heard is not None and not heard.all():
+                    problem = "The reference shows only noise. Switch the device on, and check the reference probe."
+                    yield Finding("receiver", "warning", problem)
 
 
 def _try_digitizer(wiring: Wiring, frequency_hz: float | None) -> Iterator[Finding]:

@@ -22,6 +22,12 @@ class Summary:
         self._folder = folder
         self.earlier = read_summary(folder / "summary.json")
         known = {job.get("scan"): job for job in self.earlier.get("jobs", [])}
+        if not self.earlier:
+            for taken in filter(Path.exists, (folder / "summary.txt", folder / "report.html")):
+                raise InputError(f"The campaign would replace {taken}. Move it, or choose another folder.")
+        begun = {name for name in known if has_begun(folder / Path(str(name)).name)}
+        if begun and not begun & {task.scan.name for task in tasks}:
+            raise InputError(f"{folder} holds another campaign, {self.earlier.get('name')}. Choose another folder.")
         self.jobs = [self._row(task, known.get(task.scan.name, {})) for task in tasks]
         self.head: dict[str, Any] = {"format_version": _VERSION, "name": name, "running": True}
 

@@ -85,6 +85,9 @@ def _suggest(
     else:
         _show_findings(found.findings)
         show(f"\nBench file: {out}" if out else f"\n{found.bench_text}\nAdd --out FILE.toml to save this.")
+    if (resources or ports) and not any(finding.status == "ok" for finding in found.findings):
+        tell("Nothing was identified at the addresses given, so that bench file holds only placeholders.")
+        raise typer.Exit(1)
 
 
 def run(

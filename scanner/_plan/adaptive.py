@@ -28,6 +28,8 @@ class AdaptivePoints:
             rows = recon.first_points(self._candidates(), self.job.frequencies_hz[-1], self._options())
         except recon.ReconstructionError as error:
             raise InputError(f"adaptive: {error}") from None
+        if self.job.adaptive and (self.job.adaptive.most_points or len(rows)) < len(rows):
+            raise InputError(f"adaptive.most_points: The coarse start alone takes {len(rows)} points. Allow more.")
         return self._in_short_order(rows, self.grid.part(slice(1)))
 
     def further_plan(self, scan: Scan) -> tuple[Plan | None, dict[str, Any]]:

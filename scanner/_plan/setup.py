@@ -22,6 +22,8 @@ from scanner._settings.job import Job, Reconstruct, parse_job
 from scanner._settings.reader import Document
 from scanner._units import SPEED_OF_LIGHT_M_S, place
 
+SKIP_KEEP_OUTS = "Move or raise the grid, or add skip_keep_outs = true to [grid]."
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -188,5 +190,5 @@ def _require_reachable(plan: Plan, arm: Arm, bench_path: Path) -> None:
         first_m = points_m[inside.argmax()]
         raise InputError(
             f"grid: {inside.sum()} points lie in keep-outs or their clearance, the first at {place(first_m)} in "
-            f"{workspace.obstacles(first_m, first_m)}. Move or raise the grid, or add skip_keep_outs = true to [grid]."
+            f"{workspace.obstacles(first_m, first_m)}. {SKIP_KEEP_OUTS}"
         )

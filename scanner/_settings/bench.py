@@ -120,6 +120,7 @@ class Reference(Section):
 class Recovery(Section):
     patience_s: Time | None = None  # None: short at a terminal, long in a campaign
     wait_for_device_s: Time = 3600.0
+    check_reference: bool = True
 
 
 class Bench(Section):

@@ -33,6 +33,7 @@ from scanner._settings.values import (
     spelled,
     to_path,
 )
+from scanner._spectrum import FEWEST_IN_A_SPECTRUM
 
 _MOST_FREQUENCIES = 10_001
 _MOST_ADAPTIVE_FREQUENCIES = 8
@@ -100,6 +101,11 @@ class Measure(Section):
         if self.whole_spectrum and not (len(steps_hz) and np.ptp(steps_hz) < 1e-4 * steps_hz[0]):
             raise ValueError(
                 'whole_spectrum needs a range: frequencies = { start = "30 MHz", stop = "1 GHz", points = 601 }.'
+            )
+        if self.whole_spectrum and len(self.frequencies_hz) < FEWEST_IN_A_SPECTRUM:
+            raise ValueError(
+                f"whole_spectrum needs {FEWEST_IN_A_SPECTRUM} points or more, to tell lines from the floor. "
+                "Give more, or leave it out."
             )
         if self.whole_spectrum and "bandwidth_hz" not in self.model_fields_set:
             raise ValueError('whole_spectrum needs a resolution bandwidth. Add one such as bandwidth = "120 kHz".')
@@ -207,6 +213,11 @@ class Reconstruct(Section):
     mesh_unit: Text | None = None
     magnetic_box_m: Box | None = None
 
+    @property
+    def has_own_sources(self) -> bool:
+        """Whether something other than source_z says where they lie."""
+        return bool(self.board or self.mesh or self.source_box_m)
+
     def options(self) -> recon.Options:
         return recon.Options(
             **self.model_dump(exclude={"method", "frequencies_hz", "board", "mesh", "mesh_unit", "magnetic_box_m"})
@@ -305,6 +316,9 @@ class Job(Section):
                 f"reconstruct.source_z: The source plane is at or above the probe, which comes down to "
                 f"{units.millimetres(min(self.grid.heights_m))}. Lower source_z, or raise grid.heights."
             )
+        how = self.reconstruct
+        if how and how.ground_z_m is not None and how.ground_z_m > how.source_z_m and not how.has_own_sources:
+            raise ValueError("reconstruct.ground_z: The ground is above the sources. Lower it, or raise source_z.")
         wanted_hz = self.reconstruct.frequencies_hz if self.reconstruct else None
         for frequency_hz in wanted_hz or ():
             if not np.isclose(self.frequencies_hz, frequency_hz, rtol=1e-6, atol=0).any():
@@ -320,6 +334,8 @@ def parse_job(document: Document) -> Job:
     table = document.table()
     if "stage" in table and "measure" not in table:
         raise document.mistake("stage", "This is a bench file, where a job file is needed. A bench goes after --bench.")
+    if "job" in table and "measure" not in table:
+        raise document.mistake("job", "This is a campaign file, where a job file is needed. Use nfscan campaign.")
     wavelength_m = None
     with suppress(ValueError, KeyError, TypeError):
         wavelength_m = units.SPEED_OF_LIGHT_M_S / _frequencies(table["measure"]["frequencies"])[-1]

@@ -56,6 +56,9 @@ class Document:
         if wavelength_m is None and any("needs a frequency" not in detail["msg"] for detail in details):
             # Lengths in wavelengths fail with the frequency; that one mistake is enough to report.
             details = [detail for detail in details if "needs a frequency" not in detail["msg"]]
+        # A list whose items are wrong also counts as too short.
+        outer = {detail["loc"][:depth] for detail in details for depth in range(len(detail["loc"]))}
+        details = [detail for detail in details if not (detail["type"] == "too_short" and detail["loc"] in outer)]
         misspelt = {(*d["loc"][:-1], _closest(model, d["loc"])) for d in details if d["type"] == "extra_forbidden"}
         problems = [_problem(model, d) for d in details if not (d["type"] == "missing" and d["loc"] in misspelt)]
         lines = [f"{self.path}: {problem}" for problem in dict.fromkeys(problems)]

@@ -85,6 +85,10 @@ class Journal:
         with self._writing():
             self._database.execute(_ADD_TIE, _tie_row(np.array(points), time_s, after_break, ratios))
 
+    def drop_ties(self, points: Sequence[int]) -> None:
+        with self._writing():
+            self._database.execute("DELETE FROM ties WHERE points = ?", (np.array(points, "<i8").tobytes(),))
+
     def extend(self, plan: Plan) -> None:
         with self._writing():
             self._database.execute(_ADD_PLAN, _plan_row(plan))

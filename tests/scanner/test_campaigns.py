@@ -1,5 +1,6 @@
 import http.server
 import json
+import shutil
 import sys
 import threading
 from datetime import datetime, time, timedelta
@@ -9,7 +10,7 @@ import tomli_w
 
 import scanner
 from scanner._settings.campaign import next_time
-from tests.scanner.support import ROOT, error, nfscan, start, true_field, wait_for_point, write_settings
+from tests.scanner.support import DATA, ROOT, error, nfscan, start, true_field, wait_for_point, write_settings
 
 NOTE = [sys.executable, "-c", "import sys; open('notes.txt', 'a').write(' '.join(sys.argv[1:]) + '\\n')"]
 FAIL = [sys.executable, "-c", "print('no device'); raise SystemExit(3)"]
@@ -132,6 +133,20 @@ def test_the_deadline_stops_the_scan_and_a_new_run_finishes_it(tmp_path):
     assert all("The deadline" in job["reason"] for job in summary["jobs"])
     write_settings(tmp_path, bench={"simulation.clock_rate": 1e6})
     assert scanner.run_campaign(write_campaign(tmp_path, slow, JOB, deadline="1 h"), tmp_path / "out")["complete"]
+
+
+def test_a_folder_that_holds_something_else_is_refused(tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    with pytest.raises(scanner.InputError, match=r"would replace .*report\.html"):
+        scanner.run_campaign(write_campaign(tmp_path, JOB), tmp_path)
+    night = shutil.copytree(DATA / "formats" / "v1" / "night", tmp_path / "night")
+    with pytest.raises(scanner.InputError, match="holds another campaign"):
+        scanner.run_campaign(write_campaign(tmp_path, JOB), night)
+
+
+def test_a_mistake_in_the_only_job_is_told_once(tmp_path):
+    with pytest.raises(scanner.InputError, match=r"^[^\n]*Did you mean before\?$"):
+        scanner.run_campaign(write_campaign(tmp_path, {**JOB, "befor": 2}), tmp_path / "out")
 
 
 def test_nothing_moves_before_the_start(tmp_path):

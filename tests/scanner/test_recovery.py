@@ -11,6 +11,7 @@ import pytest
 import scanner
 from benchmarks.soak import soak
 from scanner._info import facts_of
+from scanner._readings import Entry, reference_is_heard
 from scanner._scan import CLIPPED, IN_DOUBT
 from tests.scanner.support import error, true_field, write_settings
 
@@ -51,6 +52,54 @@ def test_a_stage_that_may_not_home_stops_and_moves_no_further(tmp_path, outside_
     with pytest.raises(scanner.RunError, match="not homed again: that needs safe_to_home"):
         scanner.run(job, tmp_path / "scan.h5")
     assert not any(move.homing for move in served.trail[-5:])
+
+
+@pytest.mark.parametrize("averages", [1, 30])
+def test_a_device_that_is_off_from_the_start_is_waited_for(tmp_path, outside_bench, averages):
+    job, served = outside_bench({"measure.averages": averages}, {"recovery.wait_for_device": "4 s"})
+    served.switch_device(False)
+    assert any("only noise" in one.message for one in scanner.check_bench(tmp_path / "bench.toml", frequency_hz=2e9))
+    with pytest.raises(scanner.RunError, match=r"(?s)only noise.*0 of 20"):
+        scanner.run(job, tmp_path / "scan.h5")
+    served.switch_device(True)
+    assert is_right(scanner.resume(tmp_path / "scan.h5"))
+
+
+def test_carriers_and_modulated_sources_are_told_from_noise():
+    random = np.random.default_rng(0)
+
+    def read():
+        noise, other, source = random.normal(size=(3, 1000, 3, 2)) @ [1, 1j]
+        carrier = 15 * source / np.abs(source)
+        reference_v = noise + np.column_stack([0 * source[:, 0], carrier[:, 1], 30 * source[:, 2]])
+        return Entry((other + [0, 0, 5] * source).ravel(), reference_v.ravel())
+
+    assert reference_is_heard(read).reshape(-1, 3).mean(axis=0) == pytest.approx([0, 1, 1], abs=0.003)
+
+
+def test_steps_lost_before_the_first_tie_visit_do_not_bar_resuming(tmp_path, outside_bench, after_commit):
+    job, served = outside_bench(TIED, {**SAFE, "stage.safe_to_home": False})
+    cancel = threading.Event()
+    after_commit(5, cancel.set)
+    served.inject("lost_steps")
+    with pytest.raises(scanner.RunError, match="Stopped"):
+        scanner.run(job, tmp_path / "scan.h5", cancel=cancel)
+    with pytest.raises(scanner.RunError, match="The 6 points since they last agreed are flagged"):
+        scanner.resume(tmp_path / "scan.h5")
+    assert is_right(scanner.resume(tmp_path / "scan.h5"))
+
+
+def test_resuming_says_what_became_of_its_settings(tmp_path, after_commit):
+    job, cancel, events = write_settings(tmp_path), threading.Event(), []
+    after_commit(2, cancel.set)
+    with pytest.raises(scanner.RunError):
+        scanner.run(job, tmp_path / "scan.h5", cancel=cancel)
+    write_settings(tmp_path, {"keep_out": [{"x": ["5 mm", "15 mm"], "y": ["0 mm", "10 mm"]}]})
+    with pytest.raises(scanner.InputError, match="remove the keep-out, or start a new scan"):
+        scanner.resume(tmp_path / "scan.h5")
+    job.unlink()
+    scanner.resume(tmp_path / "scan.h5", on_event=events.append)
+    assert "job.toml is gone" in events[0]["message"]
 
 
 def test_a_device_that_stays_asleep_ends_the_scan_resumably(tmp_path, outside_bench, after_commit):

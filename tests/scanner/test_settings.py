@@ -25,6 +25,8 @@ def test_example_jobs_are_valid_and_well_sampled(job):
         ({"grid.x": "5 mm"}, "grid.x: '5 mm' is not a list of 2 values"),
         ({"grid.x": ["0 mm", "120 mm"]}, "grid.x: The point (100, -15, 15) mm is outside the limits of bench.toml"),
         ({"grid.heights": ["1 mm"]}, "grid.heights: The point (-20, -15, 1) mm is outside"),
+        ({"reconstruct.ground_z": "5 mm"}, "reconstruct.ground_z: The ground is above the sources"),
+        ({"adaptive.most_points": 3}, "adaptive.most_points: "),
         ({"grid.heights": []}, "grid.heights: Too few values"),
         ({"grid": None}, "grid: This is missing. Add [grid]"),
         ({"keep_out": {"x": ["0 mm", "1 mm"]}}, "keep_out: This is a list of sections. Write [[keep_out]]"),
