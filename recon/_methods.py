@@ -34,8 +34,8 @@ _METHODS = {
 _ON_A_GRID = ("fourier", "least-squares", "tikhonov", "eigenmode")
 METHODS = ("auto", *_METHODS)
 _HOW_TO_GIVE = {
-    "board": "Give a board file or a KiCad layout as the board.",
-    "mesh": "Give a mesh file, or the size of a plate or a box around the device.",
+    "board": "Give a board file or a KiCad layout (--board).",
+    "mesh": "Give a mesh file, or the size of a plate or a box around the device (--mesh, --plate, --box).",
 }
 
 

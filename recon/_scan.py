@@ -142,6 +142,12 @@ def _check_points(probes: Probes, sensors: Indices) -> None:
 def _check_planes(probes: Probes, options: Options) -> None:
     reach_m = np.where(probes.magnetic, 0, np.abs(probes.directions[:, 2]) * probes.length_m / 2)
     lowest_m = float((probes.points_m[:, 2] - reach_m).min())
+    if lowest_m < options.source_z_m < probes.points_m[:, 2].max():
+        raise ReconstructionError(
+            f"The scan reaches both above and below the source plane at z = {options.source_z_m * 1e3:g} mm. "
+            "If it surrounds the device, use the method surface, with a mesh or a box. Otherwise put the source plane "
+            "below the probe."
+        )
     if options.source_z_m > lowest_m - _SAME_POINT_M:
         raise ReconstructionError(
             f"The source plane at z = {options.source_z_m * 1e3:g} mm is at or above the probe, which comes down to "

@@ -10,6 +10,7 @@ from scanner._formats.arrays import write_scan_arrays
 from scanner._formats.dipoles import model_cautions, write_dipoles
 from scanner._formats.huygens import box_around, fields_on, write_nfd
 from scanner._formats.iec_writer import iec_paths, write_iec, write_nfs
+from scanner._prediction import prediction_cautions
 from scanner._result import Result
 from scanner._scan import Scan
 from scanner._scan import cautions as scan_cautions
@@ -143,14 +144,4 @@ def predict(result: Result, at: PathLike, out: PathLike, *, force: bool = False)
             except InputError as error:
                 raise InputError(f"Cannot predict the rows of {at}: {error}") from None
     write_rows(Path(out), places, value_columns(values))
-    cautions = []
-    if closer := np.count_nonzero(places.points_m[:, 2] < result.scan.points_m[:, 2].min() - 1e-6):
-        cautions.append(f"{closer} rows lie lower than the scan, where the model is far less certain than above it.")
-    scanned = set(result.scan.components.tolist())
-    if len(scanned) == 1 and (others := set(places.components.tolist()) - scanned):
-        cautions.append(
-            f"Only {scanned.pop()} was scanned, so {', '.join(sorted(others))} lacks what that component does not show."
-        )
-    if not result.scan.calibrated:
-        cautions.append("The scan is uncalibrated, so the values are relative, not V/m or A/m.")
-    return cautions
+    return list(prediction_cautions(result, places.points_m, set(places.components.tolist())))

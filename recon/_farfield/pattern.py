@@ -20,6 +20,7 @@ _DIRECTIONS_PER_BLOCK = 20_000
 _HALF_POWER_DB = 10 * math.log10(2)
 _TOWARDS_ZENITH = 1e-4  # of equal maxima, such as a dipole's ring, the highest is the peak
 _FAINTEST_LOBE_DB = -100.0
+_STEEPEST_BEAM_RAD = np.pi / 4  # from +z; beyond it, polarisations are defined about the beam
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,9 @@ class Pattern:
     peak_theta_deg: float
     peak_phi_deg: float
     peak_supported: bool
-    reference_deg: float  # of the co-polar direction, from x towards y
+    reference_deg: float  # of the co-polar direction, from x towards y, both tilted along with the boresight
+    boresight: Real  # (3,): +z, or the peak's direction
+    forward: Mask  # (T, F): within 90 degrees of the boresight
     cuts: tuple[Cut, ...]
     theta_deg: Real  # (T,)
     phi_deg: Real  # (F,)
@@ -113,12 +116,14 @@ def describe(
     at_peak = far_field(peak)[0]
     own_rad = _major_axis_rad(at_peak, peak[0])
     reference = own_rad if reference_rad is None else reference_rad
+    sideways = not support.upper_half and top[0] > _STEEPEST_BEAM_RAD
+    axes = np.array([*ludwig3(peak[0], 0.0), peak[0]]) if sideways else np.eye(3)
 
     def levels(directions: Real) -> tuple[Real, Real, Mask]:
         field = far_field(directions)
         co, cross = (
-            4 * np.pi / total * (np.abs(np.einsum("dim,di->dm", field, unit)) ** 2).sum(axis=1)
-            for unit in ludwig3(directions, reference)
+            4 * np.pi / total * (np.abs(np.einsum("dim,di->dm", field, unit @ axes)) ** 2).sum(axis=1)
+            for unit in ludwig3(directions @ axes.T, reference)
         )
         return co, cross, support.covers(directions)
 
@@ -145,6 +150,8 @@ def describe(
         peak_phi_deg=math.degrees(angles(peak)[1][0]) % 360 if top[0] else 0.0,
         peak_supported=bool(support.covers(peak)[0]),
         reference_deg=math.degrees(reference),
+        boresight=axes[2],
+        forward=grid @ axes[2] > -1e-9,
         cuts=tuple(cut(*plane) for plane in given or planes),
         theta_deg=theta_deg,
         phi_deg=phi_deg,

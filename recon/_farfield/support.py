@@ -95,7 +95,7 @@ def _through_shell(points_m: Real, corners_m: Real) -> Callable[[Real], Mask]:
     usual_gap = np.quantile(np.sqrt(np.maximum(2 - 2 * depths, 0)), 0.7)
     steps_m = KDTree(points_m).query(points_m, k=[2])[0][:, 0]
     views = [
-        (KDTree(towards), np.maximum(1.4 * usual_gap, 0.75 * np.median(steps_m) / distances_m))
+        (KDTree(towards), np.maximum(1.6 * usual_gap, 0.75 * np.median(steps_m) / distances_m))
         for towards, distances_m in map(seen_from, corners_m)
     ]
 

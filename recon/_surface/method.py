@@ -26,7 +26,8 @@ from recon._surface.spots import hot_spots
 from recon._types import Complex, Indices, Options, Real, ReconstructionError, Samples
 
 _NAMES = {"electric": "electric", "magnetic": "magnetic", "both": "electric and magnetic"}
-_POOR_FIT = 0.25
+_POOR_FIT, _NO_FIT = 0.25, 0.9
+_CANCELLING = 30  # times the current that the strongest pattern would need; meshes that hold their sources need 1 to 8
 _SPECK = 0.02  # of the wavelength and of the scan's extent
 _AMBIGUOUS = 0.2
 _CHECKED_READINGS = 100
@@ -59,6 +60,11 @@ def reconstruct_surface(samples: Samples, mesh: Mesh, options: Options = Options
     eq10 = _relative(np.abs(fitted), np.abs(values))
     residual = _relative(fitted, values) if samples.has_phase else eq10
     notes += _fit_notes(mesh, samples, residual)
+    if np.linalg.norm(solution.amounts) * singular.gains.max() > _CANCELLING * np.linalg.norm(fitted):
+        notes.append(
+            "The fit needs large currents that nearly cancel, as when sources lie outside the mesh. The currents and "
+            f"hot spots may be wrong: check the size and place of the mesh ({size_text(mesh)})."
+        )
     if not samples.has_phase:
         notes += _phase_notes(singular, solution, len(surfaces))
 
@@ -80,7 +86,9 @@ def reconstruct_surface(samples: Samples, mesh: Mesh, options: Options = Options
         f"{len(mesh.triangles)} triangles{origin} ({sum(basis.counts)} unknowns), by {how}. "
         f"Predict fields no closer than {safe_m * 1e3:.3g} mm to the mesh.",
         model,
-        hot_spots(mesh, basis, densities.mean(axis=2), blur_m, has_phase=samples.has_phase),
+        hot_spots(mesh, basis, densities.mean(axis=2), blur_m, has_phase=samples.has_phase)
+        if residual < _NO_FIT
+        else (),
         residual,
         {
             "iterations": float(len(solution.convergence)),

@@ -36,6 +36,15 @@ def distances(mesh: Mesh, points_m: Real) -> Real:
     )
 
 
+def too_close(mesh: Mesh, points_m: Real, least_m: float) -> Mask:
+    """Which points lie nearer to the mesh than that, or inside it."""
+    close = distances(mesh, points_m) < least_m
+    if is_closed(mesh):
+        for row in np.flatnonzero(~close & _in_bounds(mesh, points_m)):
+            close[row] = _inside(mesh, points_m[row, None]) is not None
+    return close
+
+
 def check_scale(mesh: Mesh, points_m: Real, wavelength_m: float, ground_z_m: float | None) -> None:
     """The checks that hold for a mesh however coarse."""
     if is_closed(mesh) and (inside := _inside(mesh, points_m)) is not None:
@@ -109,10 +118,13 @@ def _to_triangles(points_m: Real, corners_m: Real) -> Real:
     return np.where(above, np.abs(dot(offsets_m[..., 0, :], normals)) / np.linalg.norm(normals, axis=-1), to_rim_m)
 
 
+def _in_bounds(mesh: Mesh, points_m: Real) -> Mask:
+    return ((points_m > mesh.vertices_m.min(axis=0)) & (points_m < mesh.vertices_m.max(axis=0))).all(axis=1)
+
+
 def _inside(mesh: Mesh, points_m: Real) -> Real | None:
     """A point about which the mesh fills all directions, if a sample of the points holds one."""
-    low_m, high_m = mesh.vertices_m.min(axis=0), mesh.vertices_m.max(axis=0)
-    boxed_m = points_m[((points_m > low_m) & (points_m < high_m)).all(axis=1)]
+    boxed_m = points_m[_in_bounds(mesh, points_m)]
     corners_m = corners(mesh)
     for point_m in boxed_m[:: len(boxed_m) // _MOST_INSIDE_TESTS + 1]:
         a, b, c = (corners_m - point_m).transpose(1, 0, 2)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import recon
+from scanner._prediction import is_close_scan
 from scanner._scan import Scan, amplitudes, cautions, frequency_index
 from scanner._units import SPEED_OF_LIGHT_M_S
 
@@ -49,5 +50,10 @@ def model_cautions(scan: Scan, found: recon.Reconstruction) -> list[str]:
         notes.append(
             "The scan is small beside the wavelength. If its currents return through a ground plane, this model can "
             "overstate their radiation by 10 dB or more. Reconstruct with --ground-z, or with --currents magnetic."
+        )
+    elif magnetic.all() and model.ground_z_m is None and is_close_scan(scan, found):
+        notes.append(
+            "A close scan of H leaves the radiation of a board uncertain by 10 dB either way, "
+            "unless its ground plane is known. Reconstruct with --ground-z, or with --board."
         )
     return [*found.warnings, *notes]

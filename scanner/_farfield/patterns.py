@@ -68,8 +68,11 @@ class FarField:
                 f"  If as much goes down, as from a bare wire: {pattern.directivity_dbi - _MIRROR_DB:.2f} dBi, "
                 "and twice the power.",
             ]
-        cross = "" if cross_db is None else f"; highest supported cross-polar level {cross_db:.1f} dB"
-        lines.append(f"  Co-polar at {pattern.reference_deg:z.1f} deg from x (Ludwig 3){cross}")
+        cross = "" if cross_db is None else f"; highest supported cross-polar level in front {cross_db:.1f} dB"
+        about = (
+            "from x (Ludwig 3)" if pattern.boresight[2] == 1 else "from x tilted to the beam (Ludwig 3 about the beam)"
+        )
+        lines.append(f"  Co-polar at {pattern.reference_deg:z.1f} deg {about}{cross}")
         lines += [f"  {_cut_text(cut)}" for cut in pattern.cuts]
         cone = f", and all of theta up to {cone_deg:g} deg" if cone_deg else ""
         lines.append(f"  The scan supports the directions of {pattern.supported_share:.0%} of this power{cone}.")
@@ -91,7 +94,7 @@ class FarField:
         return float(self.pattern.theta_deg[rings - 1]) if rings else None
 
     def _cross_polar_db(self) -> float | None:
-        levels_dbi = self.pattern.cross_dbi[self.pattern.supported]
+        levels_dbi = self.pattern.cross_dbi[self.pattern.supported & self.pattern.forward]
         known = self.both_polarisations and len(levels_dbi)
         return float(levels_dbi.max() - self.pattern.directivity_dbi) if known else None
 

@@ -193,7 +193,7 @@ def _named_columns(sheet: Sheet, found: dict[int, Heading]) -> dict[str, int]:
     for index, meaning in found.items():
         if meaning.role not in VALUE_ROLES and named.setdefault(meaning.role, index) != index:
             raise _twice(sheet, named[meaning.role], index)
-    if "ref_power" not in named:
+    if "ref_power" not in named and "ref_component" not in named:
         named.pop("power", None)
     return named
 

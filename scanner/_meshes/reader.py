@@ -58,10 +58,10 @@ def _generated(name: str, text: str, wavelength_m: float) -> Mesh:
             "@0mm,0mm,-10mm or the like to move its centre."
         )
     try:
-        sizes_m = [parse(size, LENGTH, wavelength_m) for size in sizes.split(",")]
+        sizes_m = [parse(size, LENGTH, wavelength_m, bare_si=True) for size in sizes.split(",")]
         centre_m = [0.0, 0.0, -sizes_m[2] / 2 if name == "box" else 0.0]
         if moved:
-            centre_m = [parse(value, LENGTH, wavelength_m) for value in centre.split(",")]
+            centre_m = [parse(value, LENGTH, wavelength_m, bare_si=True) for value in centre.split(",")]
         step_m = min(_STEP_WAVELENGTHS * wavelength_m, max(sizes_m) * (3 if name == "sphere" else 1) / _STEPS_ACROSS)
         if name == "sphere":
             return sphere(sizes_m[0], step_m, centre_m)

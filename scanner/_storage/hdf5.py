@@ -32,6 +32,8 @@ def writing(path: Path, kind: str) -> Iterator[h5py.File]:
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[h5py.File]:
+    if kind == RESULT and path.is_file() and not is_hdf5(path):
+        raise InputError(f"{path} is not a result. If it holds a scan, make one with nfscan reconstruct.")
     with _opened(path) as file:
         found = str(file.attrs.get("format"))
         if found != kind:

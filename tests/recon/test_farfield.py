@@ -94,6 +94,16 @@ def test_uniform_array_has_the_textbook_beam(steer_deg):
     assert cut.side_lobe_db == approx(-13.25, abs=0.2)
 
 
+@pytest.mark.parametrize(("electric", "magnetic"), [((0, 0, 1), (0, -1, 0)), ((0.6, 0, 0.8), (0.8, 0, -0.6))])
+def test_a_sideways_huygens_source_has_no_cross_polarisation_either(electric, magnetic):
+    elements = Elements(
+        np.zeros((2, 3)), np.array([electric, magnetic], float), np.zeros(2), np.array([0, 1], np.uint8)
+    )
+    pattern = model_pattern(SourceModel(METRE_HZ, elements, np.array([1, ETA], dtype=complex)))
+    assert pattern.boresight == approx(np.cross(electric, magnetic), abs=2e-3)
+    assert pattern.cross_dbi[pattern.forward].max() < -50
+
+
 def test_huygens_source_has_no_cross_polarisation():
     along, across = np.array([[3**0.5, 1, 0], [-1, 3**0.5, 0]]) / 2
     elements = Elements(np.zeros((2, 3)), np.array([along, across]), np.zeros(2), np.array([0, 1], np.uint8))

@@ -202,3 +202,12 @@ def test_a_problem_over_the_free_memory_is_refused(monkeypatch):
 )
 def test_a_scan_is_divided_into_its_surfaces(parts):
     assert [len(rows) for rows in scan_surfaces(np.vstack(parts), np.zeros(3))] == [len(part) for part in parts]
+
+
+@pytest.mark.parametrize(("centre_m", "warns"), [((0, 0, 0), False), ((0, 0.06, 0), True)])
+def test_a_mesh_that_misses_the_device_is_noticed(centre_m, warns):
+    towards = np.random.default_rng(0).normal(size=(300, 3))
+    probes = probes_at(0.15 * towards / np.linalg.norm(towards, axis=1)[:, None], "Ex Ey Ez")
+    samples = scan(dipoles([(0, 0, 0)], [(0, 0, 1)], [1e-3]), probes, 35)
+    found = reconstruct_surface(samples, box((0.05, 0.05, 0.05), 0.02, centre_m))
+    assert any("nearly cancel" in warning for warning in found.warnings) == warns

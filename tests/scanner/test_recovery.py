@@ -56,7 +56,7 @@ def test_a_stage_that_may_not_home_stops_and_moves_no_further(tmp_path, outside_
 
 @pytest.mark.parametrize("averages", [1, 30])
 def test_a_device_that_is_off_from_the_start_is_waited_for(tmp_path, outside_bench, averages):
-    job, served = outside_bench({"measure.averages": averages}, {"recovery.wait_for_device": "4 s"})
+    job, served = outside_bench({"measure.averages": averages}, {"recovery.wait_for_device": "2 s"})
     served.switch_device(False)
     assert any("only noise" in one.message for one in scanner.check_bench(tmp_path / "bench.toml", frequency_hz=2e9))
     with pytest.raises(scanner.RunError, match=r"(?s)only noise.*0 of 20"):
@@ -103,7 +103,7 @@ def test_resuming_says_what_became_of_its_settings(tmp_path, after_commit):
 
 
 def test_a_device_that_stays_asleep_ends_the_scan_resumably(tmp_path, outside_bench, after_commit):
-    job, served = outside_bench(bench={"recovery.wait_for_device": "20 s"})
+    job, served = outside_bench(bench={"recovery.wait_for_device": "2 s"})
     after_commit(5, lambda: served.switch_device(False))
     with pytest.raises(scanner.RunError, match=r"(?s)Wake the device.*6 of 20"):
         scanner.run(job, tmp_path / "scan.h5")
