@@ -66,7 +66,7 @@ def reference_is_heard(read: Callable[[], Entry], averages: int = 1) -> NDArray[
 
     A carrier has a steady amplitude. A modulated source has not, but the probe follows it.
     """
-    entries = []
+    entries: list[Entry] = []
     while len(entries) < _MOST_LOOKS:
         entries.append(read())
         if entries[-1].faults:
