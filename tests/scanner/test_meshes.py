@@ -105,7 +105,7 @@ def test_shapes(spec, low_mm, high_mm):
     ("spec", "settings", "message"),
     [
         ("plate", {}, "plate:200mm,150mm"),
-        ("plate:200,150", {}, "no unit"),
+        ("plate:200,150", {}, "Check its unit"),
         ("plate:0mm,0mm", {}, "above zero"),
         ("plate:200m,150m", {}, "limit"),
         ("cone:5mm", {}, "no shape"),

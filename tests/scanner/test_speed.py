@@ -79,7 +79,9 @@ def test_a_tour_takes_each_point_once_and_beats_a_random_one(count, seed):
 def test_a_point_is_committed_while_the_stage_goes_on_and_a_bad_one_is_gone_back_to(
     tmp_path, outside_bench, after_commit
 ):
-    job, served = outside_bench({"grid.step": "15 mm"}, {"simulation.clock_rate": 20, "stage.safe_to_home": True})
+    job, served = outside_bench(
+        {"grid.step": "15 mm"}, {"simulation.clock_rate": 20, "stage.safe_to_home": True, "receiver.timeout": "1 s"}
+    )
     seen = []
 
     def wait_for_the_next_point():
