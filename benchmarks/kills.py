@@ -35,6 +35,7 @@ def survive_kills(folder: Path, kills: int, random: np.random.Generator) -> Tall
     scanner.init(folder)
     job, bench = folder / "jobs" / "cw-dipoles.toml", folder / "benches" / "sim-dipoles.toml"
     _replace_line(job, "step =", _SMALL_GRID)
+    _replace_line(job, "settle =", 'settle = "5 ms"')  # a served bench is waited for in real time
     _replace_line(bench, "noise =", _NOISELESS)
     truth = scanner.run(job, folder / "undisturbed.h5").field
     tally = Tally()
