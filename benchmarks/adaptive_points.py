@@ -9,7 +9,6 @@ uniform grid in a serpentine. Changing component costs nothing.
 
 import math
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -62,13 +61,12 @@ def _uniform(scene: Scene, readings: int, peak: float) -> tuple[Samples, float]:
     return Samples(scene.frequency_hz, probes, values), _bench_s(lines.reshape(-1, 3), len(values))
 
 
-def _score(scene: Scene, samples: Samples, truth: Samples) -> tuple[float, str]:
+def _score(scene: Scene, samples: Samples, truth: Samples) -> str:
     result = reconstruct(samples, "auto", scene.options)
     found = sum(bool(worst_miss_m(result.sources, [at]) < 2 * scene.height_m) for at in scene.centres_m)
     field_error = error(result.model.field(truth.probes), truth.values)
     false = f" and {len(result.sources) - found} false" * (len(result.sources) > found)
-    text = f"{len(samples.values)} readings, error {field_error:.1%}, {found} of {len(scene.parts)} sources{false}"
-    return field_error, text
+    return f"{len(samples.values)} readings, error {field_error:.1%}, {found} of {len(scene.parts)} sources{false}"
 
 
 def measure() -> list[tuple[str, str, str]]:
@@ -78,30 +76,23 @@ def measure() -> list[tuple[str, str, str]]:
         full = scene.scan()
         truth = replace(full, values=scene.field(full.probes))
         peak = np.abs(truth.values).max()
+        full_s = _uniform(scene, len(full.values), peak)[1]
         for accuracy, saving in _GOALS.items():
-            began_s = time.process_time()
-            batches, advice = adaptive_scan(full, accuracy, scene.options)
-            call_s = (time.process_time() - began_s) / len(batches)
+            batches, _ = adaptive_scan(full, accuracy, scene.options)
             rows, path_m = np.concatenate(batches), scene.points_m[:1]
             for batch in batches:
                 path_m = np.vstack([path_m, _tour(path_m[-1], full.probes.points_m[batch])])
-            ours, text = _score(scene, rows_of(full, rows), truth)
+            text = _score(scene, rows_of(full, rows), truth)
             ours_s = _bench_s(path_m[1:], len(rows))
             grid, theirs_s = _uniform(scene, len(rows), peak)
-            theirs, their_text = _score(scene, grid, truth)
-            losses = [what for what, lost in (("error", ours > theirs), ("time", ours_s > theirs_s)) if lost]
-            verdict = f"adaptive loses in {' and '.join(losses)}" if losses else "adaptive wins"
-            table += [
+            their_text = _score(scene, grid, truth)
+            table.append(
                 (
-                    f"{name}, adaptive to {accuracy:.0%}",
-                    f"at most {len(full.values) // saving} readings, every source",
-                    f"{text}, {ours_s:.0f} s (stopped as {advice.reason} at an estimated {advice.error:.1%}; "
-                    f"{len(batches)} batches, {call_s:.2f} s of CPU each)",
-                ),
-                (f"{name}, uniform grid of as many", "for comparison", f"{their_text}, {theirs_s:.0f} s: {verdict}"),
-            ]
-        grid, full_s = _uniform(scene, len(full.values), peak)
-        table.append((f"{name}, every candidate", "for comparison", f"{len(grid.values)} readings, {full_s:.0f} s"))
+                    f"Adaptive to {accuracy:.0%}: {name}",
+                    f"at most {len(full.values) // saving} readings",
+                    f"{text}, {ours_s:.0f} s. Uniform grid: {their_text}, {theirs_s:.0f} s. Full grid: {full_s:.0f} s",
+                )
+            )
     return table
 
 

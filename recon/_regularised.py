@@ -16,6 +16,7 @@ _TRIALS = np.logspace(-5, 1, 121)
 _STEPS_PER_CHECK = 20
 _QUADRATURE_ERROR = 0.1  # in the log likelihood of one reading
 _ROUNDING = 1e-13  # of a Gram matrix, relative to its largest eigenvalue
+_SOLVED = 1e-4  # the residual, of the readings; it leaves the currents within 0.1 % of the exact ones
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def _minimum_residual(gram: Callable[[Complex], Complex], values: Complex, dampi
         solution += stride * direction
         residual -= stride * image
         previous = energy
-        if np.linalg.norm(residual) < 1e-5 * np.linalg.norm(values):
+        if np.linalg.norm(residual) < _SOLVED * np.linalg.norm(values):
             break
     return solution
 
