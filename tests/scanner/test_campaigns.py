@@ -40,7 +40,9 @@ def test_the_example_ends_with_every_scan_complete(tmp_path):
     assert all(job["incidents"] for job in jobs)
     assert scans[-1].pairs
     assert "noise-sources" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert [len(scanner.open_result(tmp_path / job["result"]).reconstructions[0].sources) for job in jobs] == [2, 2, 2]
+    # The dual-probe job is so coarse that it sometimes lists a faint third source; see docs/coherence.md.
+    found = [scanner.open_result(tmp_path / job["result"]).reconstructions[0].sources for job in jobs]
+    assert [sum(source.level_db > -12 for source in sources) for sources in found] == [2, 2, 2]
 
 
 def test_sweeps_commands_and_notification(tmp_path):

@@ -104,7 +104,7 @@ def test_bad_options_exit_with_2_and_write_nothing(tmp_path, arguments, message)
 
 def test_live_reconstruction_ends_equal_to_the_offline_one(tmp_path):
     # Slow enough that the live process is up in time on a busy machine; the test ends it after one update.
-    job = {"grid.step": "4 mm", "measure.settle": "500 s", "tie.enabled": False, "reconstruct.method": "tikhonov"}
+    job = {"grid.step": "4 mm", "measure.settle": "300 s", "tie.enabled": False, "reconstruct.method": "tikhonov"}
     path = tmp_path / "scan.h5"
     with start("run", write_settings(tmp_path, job), "--out", path, "--events") as process:
         live = next(event for event in map(json.loads, process.stdout) if event["event"] == "reconstruction")

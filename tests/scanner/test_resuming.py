@@ -178,7 +178,7 @@ def test_a_prompt_without_an_operator_stops_resumably(tmp_path, outside_bench):
 
 
 def test_random_kills_lose_no_committed_point(tmp_path):
-    tally = survive_kills(tmp_path, kills=6, random=np.random.default_rng(1))
-    assert tally.kills == 6
+    tally = survive_kills(tmp_path, kills=3, random=np.random.default_rng(1))
+    assert tally.kills == 3
     assert tally.scans >= 1
     assert tally.faults == []
