@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+PEAK_VOLTS_AT_0_DBM = 0.1**0.5  # into 50 ohm
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 

@@ -36,8 +36,7 @@ class Listening:
         self._link = ExitStack()
         self._usual_v = 0.0
         self._flagged_in_a_row = 0
-        receiver = wiring.bench.receiver
-        has_reference = receiver.has_phase and receiver.mode != "s21" and not job.coherence
+        has_reference = wiring.bench.receiver.has_reference_probe and not job.coherence
         self._checks_reference = has_reference and wiring.bench.recovery.check_reference
 
     def __enter__(self) -> Self:

@@ -19,9 +19,8 @@ from scanner._settings.bench import parse_bench
 from scanner._settings.job import Coherence, Measure
 from scanner._settings.reader import Document
 from scanner._settings.stage import Side, Stage
-from scanner._units import hertz
+from scanner._units import PEAK_VOLTS_AT_0_DBM, hertz
 
-_PEAK_VOLTS_AT_0_DBM = 0.1**0.5
 _TRIAL_BANDWIDTH_HZ = 10e6
 _BROADBAND_HZ = 0.5e6  # the rms width from which a signal shows a delay
 
@@ -87,7 +86,7 @@ def _try_receiver(wiring: Wiring, frequency_hz: float | None) -> Iterator[Findin
             levels = _levels(abs(reading.probe_v[0]), abs(reading.reference_v[0]))
             shown = levels if wiring.bench.receiver.has_phase else levels.partition(",")[0]
             yield Finding("receiver", "ok", f"At {hertz(frequency_hz)}: {shown}.")
-            if wiring.bench.receiver.has_phase and wiring.bench.receiver.mode != "s21":
+            if wiring.bench.receiver.has_reference_probe:
                 heard = reference_is_heard(lambda: Entry((one := receiver.acquire()).probe_v, one.reference_v))
                 if heard is not None and not heard.all():
                     problem = "The reference shows only noise. Switch the device on, and check the reference probe."
@@ -114,7 +113,7 @@ def _try_digitizer(wiring: Wiring, frequency_hz: float | None) -> Iterator[Findi
 
 
 def _levels(probe_v: float, reference_v: float) -> str:
-    probe_dbm, reference_dbm = 20 * np.log10(np.maximum([probe_v, reference_v], 1e-15) / _PEAK_VOLTS_AT_0_DBM)
+    probe_dbm, reference_dbm = 20 * np.log10(np.maximum([probe_v, reference_v], 1e-15) / PEAK_VOLTS_AT_0_DBM)
     return f"probe {probe_dbm:.1f} dBm, reference {reference_dbm:.1f} dBm"
 
 

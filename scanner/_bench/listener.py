@@ -13,10 +13,10 @@ import drivers
 from scanner._bench.wiring import Wiring, sweep_of, window_of
 from scanner._errors import InputError
 from scanner._settings.job import Coherence, Measure
+from scanner._units import PEAK_VOLTS_AT_0_DBM
 
 _Real = NDArray[np.float64]
 
-_PEAK_VOLTS_AT_0_DBM = 0.1**0.5
 _SWEPT_POINTS, _STEPPED_POINTS, _SAMPLES = 601, 201, 4096
 _SEGMENT_SAMPLES = 256
 _SIMULATED_POINTS = 21  # the simulator solves its device anew at each
@@ -72,7 +72,7 @@ class Listener:
             except drivers.DriverError as later:  # the source may still be on
                 error.add_note(str(later))
             raise
-        return Spectrum(frequencies_hz, 20 * np.log10(np.maximum(volts, 1e-12) / _PEAK_VOLTS_AT_0_DBM))
+        return Spectrum(frequencies_hz, 20 * np.log10(np.maximum(volts, 1e-12) / PEAK_VOLTS_AT_0_DBM))
 
     def _tune(self, start_hz: float, stop_hz: float) -> Callable[[], tuple[_Real, _Real]]:
         bench, span_hz = self._wiring.bench, stop_hz - start_hz

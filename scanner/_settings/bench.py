@@ -60,6 +60,10 @@ class Receiver(Section):
         return self.driver != "spectrum-analyzer"
 
     @property
+    def has_reference_probe(self) -> bool:
+        return self.has_phase and self.mode != "s21"
+
+    @property
     def has_range(self) -> bool:
         return self.captures or not self.has_phase
 
